@@ -1,0 +1,36 @@
+"""Decentralized training for PyTorch as ordinary ``torch.optim`` optimizers.
+
+The names in ``__all__`` are the public interface; the modules behind them may change.
+"""
+
+from torchdecopt import presets, prox
+from torchdecopt.diagnostics import Constants, estimate_constants, sample_dissimilarity
+from torchdecopt.errors import CheckpointError, GossipError, MismatchError, NonFiniteError
+from torchdecopt.experiment.checkpoint import Checkpointer
+from torchdecopt.experiment.partitions import dirichlet_shard
+from torchdecopt.network.backend import GossipBackend, InProcessBackend
+from torchdecopt.network.distributed import DistributedBackend, init_process_group
+from torchdecopt.network.gossip import ChebyshevGossip, FastGossip, HubAverage, PlainGossip
+from torchdecopt.network.topology import Topology
+from torchdecopt.optim.accelerated_spdo import AcceleratedSPDO
+from torchdecopt.optim.base import DecentralizedOptimizer
+from torchdecopt.optim.dcatalyst import DCatalyst
+from torchdecopt.optim.decentralized_sgd import DecentralizedSGD
+from torchdecopt.optim.dpag import DPAG
+from torchdecopt.optim.gradient_tracking import GradientTracking
+from torchdecopt.optim.mudag import Mudag
+from torchdecopt.optim.pmgt_lsvrg import PMGTLSVRG
+from torchdecopt.optim.puda import PUDA
+from torchdecopt.optim.push_sum import PushSumSONATA
+from torchdecopt.optim.sonata import SONATA
+from torchdecopt.optim.spdo import SPDO
+from torchdecopt.optim.vr_extra import VREXTRA
+from torchdecopt.simulation import WorkerStack
+from torchdecopt.solvers.barzilai_borwein import BarzilaiBorwein
+from torchdecopt.solvers.gradient import AcceleratedProximalGradient, GradientDescent, NesterovDescent
+from torchdecopt.solvers.stopping import AbsoluteTolerance, GeometricTightening, PolynomialTightening, RelativeTolerance
+from torchdecopt.solvers.torch_solver import TorchSolver
+
+__version__ = "0.1.0"
+
+__all__ = ['presets', 'prox', 'Constants', 'estimate_constants', 'sample_dissimilarity', 'CheckpointError', 'GossipError', 'MismatchError', 'NonFiniteError', 'Checkpointer', 'dirichlet_shard', 'GossipBackend', 'InProcessBackend', 'DistributedBackend', 'init_process_group', 'ChebyshevGossip', 'FastGossip', 'HubAverage', 'PlainGossip', 'Topology', 'AcceleratedSPDO', 'DecentralizedOptimizer', 'DCatalyst', 'DecentralizedSGD', 'DPAG', 'GradientTracking', 'Mudag', 'PMGTLSVRG', 'PUDA', 'PushSumSONATA', 'SONATA', 'SPDO', 'VREXTRA', 'WorkerStack', 'BarzilaiBorwein', 'AcceleratedProximalGradient', 'GradientDescent', 'NesterovDescent', 'AbsoluteTolerance', 'GeometricTightening', 'PolynomialTightening', 'RelativeTolerance', 'TorchSolver']

@@ -1,0 +1,37 @@
+"""The exceptions that a training loop may want to catch."""
+
+
+class GossipError(RuntimeError):
+    """A message did not arrive: a peer died, froze or fell out of step.
+
+    ``peer`` is the global rank that was waited on, and ``round`` the round in progress, counted from 1.
+    The peer may itself have been waiting on the rank at fault. The process group is unusable afterwards.
+    """
+
+    def __init__(self, message: str, peer: int | None = None, round: int | None = None) -> None:
+        super().__init__(message)
+        self.peer = peer
+        self.round = round
+
+
+class MismatchError(GossipError, ValueError):
+    """The ranks were set up differently. Every rank raises it, before any payload is sent."""
+
+
+class NonFiniteError(FloatingPointError, RuntimeError):
+    """``worker`` was about to send a NaN or an Inf in ``round``, counted from 1."""
+
+    def __init__(self, worker: int, round: int) -> None:
+        super().__init__(
+            f"worker {worker} has a NaN or Inf in round {round}: check its data and loss, "
+            "or use a smaller lr or a larger lam"
+        )
+        self.worker = worker
+        self.round = round
+
+    def __reduce__(self) -> tuple[type, tuple[int, int]]:
+        return type(self), (self.worker, self.round)
+
+
+class CheckpointError(ValueError, RuntimeError):
+    """Saved state could not be written, or does not belong to the optimizer that is loading it."""

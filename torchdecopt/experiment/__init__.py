@@ -1,0 +1,1 @@
+"""Data, partitions, models, the run loop, checkpoints, reports and the Hydra app."""

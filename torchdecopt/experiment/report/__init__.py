@@ -1,0 +1,1 @@
+"""Figures, a table and a page from run directories."""

@@ -1,0 +1,103 @@
+"""Gossip operators: polynomials in the mixing matrix that approximate the average."""
+
+import math
+from abc import ABC, abstractmethod
+from dataclasses import dataclass
+
+from torchdecopt import _checks
+from torchdecopt.network.topology import Topology
+
+
+@dataclass(frozen=True)
+class Schedule:
+    """The recurrence ``a⁺ = α W a + β a + γ a⁻``, one ``(α, β, γ)`` per exchange, each summing to 1.
+
+    It starts from ``a⁻ = a``. The result moves from the input by ``gain`` times the way to the last iterate.
+    """
+
+    terms: tuple[tuple[float, float, float], ...]
+    gain: float = 1.0
+
+
+@dataclass(frozen=True)
+class Gossip(ABC):
+    """An operator that takes ``steps`` exchanges."""
+
+    steps: int = 1
+
+    def __post_init__(self) -> None:
+        object.__setattr__(self, "steps", _checks.count("gossip steps", self.steps))
+
+    @abstractmethod
+    def _schedule(self, topology: Topology) -> Schedule: ...
+
+
+class PlainGossip(Gossip):
+    """``a ← W a``, ``steps`` times. The only operator for directed graphs."""
+
+    def _schedule(self, topology: Topology) -> Schedule:
+        return Schedule(((1.0, 0.0, 0.0),) * self.steps)
+
+
+class FastGossip(Gossip):
+    """``a⁺ = (1 + γ) W a − γ a⁻`` with ``γ = (1 − √(1 − ρ²)) / (1 + √(1 − ρ²))``, ``steps`` times."""
+
+    def _schedule(self, topology: Topology) -> Schedule:
+        root = math.sqrt(1 - topology.rho**2)
+        gamma = (1 - root) / (1 + root)
+        return Schedule(((1 + gamma, 0.0, -gamma),) * self.steps)
+
+
+class ChebyshevGossip(Gossip):
+    """``p(W) a`` with ``p = (1 + T) / (1 + T(1))``, ``T`` the Chebyshev polynomial on W's spectrum.
+
+    The shift keeps ``p`` non-negative there, which gradient tracking needs to be stable. Where the spectrum
+    is one point (a complete graph), a single exchange is exact, and no more are made.
+    """
+
+    def _schedule(self, topology: Topology) -> Schedule:
+        low, high = topology.spectrum
+        middle, radius = (high + low) / 2, (high - low) / 2
+        terms = [(1 / (1 - middle), -middle / (1 - middle), 0.0)]
+        if radius < 1e-12:
+            return Schedule(tuple(terms))
+        # Iterates are divided by T_k(1), so that nothing overflows; `ratio` is T_{k-1}(1) / T_k(1).
+        ratio = radius / (1 - middle)
+        for _ in range(self.steps - 1):
+            last, ratio = ratio, 1 / (2 * (1 - middle) / radius - ratio)
+            terms.append((2 * ratio / radius, -2 * ratio * middle / radius, -ratio * last))
+        return Schedule(tuple(terms), gain=1 - chebyshev_contraction(topology, self.steps) / 2)
+
+
+class HubAverage(Gossip):
+    """The exact average in two exchanges: all send to the hub, and the hub answers.
+
+    Needs a worker that neighbours all the others, as in ``Topology.star``. The graph's weights play no part.
+    """
+
+    def __init__(self) -> None:
+        super().__init__(2)
+
+    def _schedule(self, topology: Topology) -> Schedule:
+        if topology.hub is None:
+            raise ValueError(
+                f"HubAverage needs a worker joined to all others, and this {topology.name} has none; "
+                "use a star topology, or ChebyshevGossip"
+            )
+        return Schedule(((1.0, 0.0, 0.0),) * 2)
+
+
+def chebyshev_contraction(topology: Topology, steps: int) -> float:
+    """The largest share of the disagreement that ``ChebyshevGossip(steps)`` leaves."""
+    low, high = topology.spectrum
+    if high - low < 2e-12:
+        return 0.0
+    return 2 / (1 + math.cosh(min(700, steps * math.acosh((2 - high - low) / (high - low)))))
+
+
+def cheapest(topology: Topology, contraction: float) -> Gossip:
+    """The operator with the fewest exchanges that leaves at most ``contraction`` of the disagreement."""
+    steps = 1
+    while chebyshev_contraction(topology, steps) > contraction:
+        steps += 1
+    return HubAverage() if steps > 1 and topology.hub is not None else ChebyshevGossip(steps)

@@ -1,0 +1,165 @@
+"""One exchange: fetch the neighbours' rows, and combine them with one sparse matrix."""
+
+import warnings
+from itertools import pairwise
+
+import numpy as np
+import torch
+from scipy import sparse
+from torch import Tensor
+
+from torchdecopt.network.backend import GossipBackend
+from torchdecopt.network.weights import off_diagonal
+
+# Rows wider than this are combined one by one, in slices that stay in the cache; narrower ones by a sparse
+# product. The choice depends on the width alone, so every backend rounds alike.
+_WIDE = 1 << 16
+_EDGES_AT_ONCE = 256
+
+
+class Scratch:
+    """Named buffers that are allocated once and reused."""
+
+    def __init__(self) -> None:
+        self._buffers: dict[object, Tensor] = {}
+
+    def get(self, name: object, rows: int, width: int, like: Tensor) -> Tensor:
+        """An uninitialised contiguous ``[rows, width]`` tensor."""
+        buffer = self._buffers.get(name)
+        size = rows * width
+        if buffer is None or len(buffer) < size or (buffer.dtype, buffer.device) != (like.dtype, like.device):
+            # The slack is for the scalars that ride along in some exchanges.
+            buffer = self._buffers[name] = like.new_empty(size + 64 * rows)
+        return buffer[:size].view(rows, width)
+
+
+class Route:
+    """The hosted workers' part of one mixing matrix, with the messages that it needs.
+
+    The rows that the hosted workers read, their own included, are the *sources*, in worker order.
+    """
+
+    def __init__(self, backend: GossipBackend, matrix: sparse.csr_array, tag: int, scratch: Scratch) -> None:
+        self._backend, self._tag, self._scratch = backend, tag, scratch
+        links = off_diagonal(matrix)
+        self.messages_per_worker = links.nnz / matrix.shape[0]
+        first, last = backend._blocks[backend.rank]
+        sources = np.union1d(links[first:last].indices, np.arange(first, last))
+        self._sources = len(sources)
+        self._own = slice(*np.searchsorted(sources, [first, last]).tolist())
+        self._weights = sparse.csr_array(matrix[first:last][:, sources]).sorted_indices()
+        self._links = sparse.csr_array(links[first:last][:, sources]).sorted_indices()
+        self._inbox: dict[int, slice] = {}
+        self._outbox: dict[int, list[int]] = {}
+        for peer, (start, stop) in enumerate(backend._blocks):
+            if peer == backend.rank:
+                continue
+            span = slice(*np.searchsorted(sources, [start, stop]).tolist())
+            if span.stop > span.start:
+                self._inbox[peer] = span
+            if wanted := np.unique(links[start:stop, first:last].indices).tolist():
+                self._outbox[peer] = wanted
+        self._operators: dict[tuple[str, torch.dtype, torch.device], list[tuple[slice, Tensor, Tensor]]] = {}
+        self._edges = torch.tensor(np.stack(self._links.tocoo().coords), dtype=torch.int64)
+
+    def exchange(self, x: Tensor, out: Tensor, round: int, *, riders: int = 0, change: bool = False) -> None:
+        """Write ``W x`` to ``out`` or, with ``change``, ``Σ_j w_ij (x_j − x_i)``.
+
+        The second form equals ``W x − x`` for rows that sum to 1, and is exactly zero at consensus. The
+        last ``riders`` columns get the maximum over each worker and its neighbours instead.
+        """
+        width = x.shape[1]
+        wide = width > _WIDE or x.device.type not in ("cpu", "cuda") or x.element_size() < 4
+        sources = self._fetch(x, round)
+        if wide:
+            self._combine_rows(x, sources, out, change)
+        else:
+            if sources is not x:
+                sources[self._own] = x
+            for rows, first, second in self._sparse(change, x):
+                block = sources
+                if change:
+                    block = self._scratch.get("differences", first.shape[0], width, x)
+                    torch.addmm(block, first, sources, beta=0, out=block)
+                torch.addmm(out[rows], second, block, beta=0, out=out[rows])
+        if riders:
+            target, source = self._edges.to(x.device)
+            heard = sources[:, -riders:].clone()
+            heard[self._own] = x[:, -riders:]
+            index = target[:, None].expand(-1, riders)
+            out[:, -riders:] = x[:, -riders:].scatter_reduce(0, index, heard[source], "amax")
+
+    def _fetch(self, x: Tensor, round: int) -> Tensor:
+        """Trade messages; return the sources, in which the hosted rows may still be unset."""
+        sources = self._scratch.get("sources", self._sources, x.shape[1], x) if self._inbox else x
+        sends = {}
+        for peer, rows in self._outbox.items():
+            if rows[-1] - rows[0] + 1 == len(rows):
+                sends[peer] = x[rows[0] : rows[-1] + 1]
+            else:
+                packed = self._scratch.get(peer, len(rows), x.shape[1], x)
+                sends[peer] = torch.index_select(x, 0, torch.tensor(rows, device=x.device), out=packed)
+        receives = {peer: sources[span] for peer, span in self._inbox.items()}
+        self._backend.transfer(sends, receives, self._tag, round)
+        return sources
+
+    def _combine_rows(self, x: Tensor, sources: Tensor, out: Tensor, change: bool) -> None:
+        matrix, own = self._links if change else self._weights, self._own
+        piece = 2 * _WIDE if x.is_cpu else x.shape[1]
+        spare = self._scratch.get("piece", 1, min(piece, x.shape[1]), x)[0]
+        for i, (start, stop) in enumerate(pairwise(matrix.indptr)):
+            if start == stop:
+                out[i].zero_()
+                continue
+            weights = matrix.data[start:stop].tolist()
+            rows = [x[j - own.start] if own.start <= j < own.stop else sources[j] for j in matrix.indices[start:stop]]
+            for total, mine, *others in zip(*(row.split(piece) for row in [out[i], x[i], *rows]), strict=True):
+                for k, (other, weight) in enumerate(zip(others, weights, strict=True)):
+                    term = torch.sub(other, mine, out=spare[: len(mine)]) if change else other
+                    if k:
+                        total.add_(term, alpha=weight)
+                    else:
+                        torch.mul(term, weight, out=total)
+
+    def _sparse(self, change: bool, like: Tensor) -> list[tuple[slice, Tensor, Tensor]]:
+        """Per run of rows: the matrix that takes differences along edges, and the one that weighs them."""
+        key = ("change" if change else "product", like.dtype, like.device)
+        if key in self._operators:
+            return self._operators[key]
+        if change:
+            blocks, pointer, start = [], self._links.indptr, 0
+            for stop in range(1, len(pointer)):
+                if pointer[stop] - pointer[start] >= _EDGES_AT_ONCE or stop == len(pointer) - 1:
+                    blocks.append((slice(start, stop), *self._incidence(start, stop, like)))
+                    start = stop
+        else:
+            weights = _tensor(self._weights, like)
+            blocks = [(slice(None), weights, weights)]
+        self._operators[key] = blocks
+        return blocks
+
+    def _incidence(self, start: int, stop: int, like: Tensor) -> tuple[Tensor, Tensor]:
+        links = self._links[start:stop].tocoo()
+        edge, size = np.arange(links.nnz), max(links.nnz, 1)
+        ends = np.concatenate([links.col, links.row + start + self._own.start])
+        signs = np.repeat([1.0, -1.0], links.nnz)
+        differences = sparse.csr_array((signs, (np.tile(edge, 2), ends)), shape=(size, self._sources))
+        weights = sparse.csr_array((links.data, (links.row, edge)), shape=(stop - start, size))
+        return _tensor(differences, like), _tensor(weights, like)
+
+    def __getstate__(self) -> dict[str, object]:
+        return {**vars(self), "_operators": {}}  # sparse CSR tensors cannot be deep-copied
+
+
+def _tensor(matrix: sparse.csr_array, like: Tensor) -> Tensor:
+    matrix.sort_indices()
+    with warnings.catch_warnings():
+        warnings.filterwarnings("ignore", "Sparse")  # torch announces that the layout is in beta
+        return torch.sparse_csr_tensor(
+            torch.tensor(matrix.indptr, dtype=torch.int32),
+            torch.tensor(matrix.indices, dtype=torch.int32),
+            torch.tensor(matrix.data, dtype=like.dtype),
+            matrix.shape,
+            device=like.device,
+            check_invariants=True,
+        )

@@ -1,0 +1,1 @@
+"""The optimizers: a file per method, over a shared base."""

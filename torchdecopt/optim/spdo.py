@@ -1,0 +1,82 @@
+"""SPDO."""
+
+from typing import Any
+
+from torch import Tensor
+
+from torchdecopt import _checks
+from torchdecopt.network.backend import GossipBackend
+from torchdecopt.network.gossip import Gossip
+from torchdecopt.optim.base import Params
+from torchdecopt.optim.local import LocalSteps
+from torchdecopt.optim.proximal import Inner, ProximalMethod, Send
+from torchdecopt.prox import ProxLike
+
+
+class SPDO(ProximalMethod):
+    """Stabilized proximal decentralized optimization. On a complete graph it is S-DANE.
+
+    Per worker and round, with the parameters as ``v``::
+
+        g = ∇f_i(v);   h ← mix(h + g) − g
+        t ≈ argmin f_i(x) + ⟨h, x⟩ + λ/2 ‖x − v‖²
+        v ← mix((μ t + λ v − ∇f_i(t) − h) / (μ + λ))
+
+    With ``local_steps``, the mean of the round's minibatch gradients stands for both ``g`` and ``∇f_i(t)``.
+
+    Args:
+        lam: the proximal weight, which should match the dissimilarity of the workers' Hessians. It tunes
+            itself if omitted. With ``local_steps`` the default is ``1 / (effective lr · local_steps)``.
+        mu: the strong convexity that the objective already has; it adds no regularisation.
+        inner: solves for ``t``; ``BarzilaiBorwein()`` by default. Required with ``local_steps``.
+        gossip: by default the cheapest Chebyshev operator that is strong enough for the graph; with
+            ``local_steps``, one plain exchange.
+        prox: refused, since the method is defined for smooth objectives.
+        local_steps: selects the style in which ``step()`` takes one inner step, and gossips every so many.
+        messages: 2 a round, as above, or 1, where the solve uses the last round's ``h``. The default is 2
+            with a given ``lam``, and 1 when self-tuning.
+        tracker_init: ``h`` in round one: by ``"gossip"`` as above, ``"zero"``, or ``"exact"`` (a collective).
+        options: see :class:`DecentralizedOptimizer`.
+
+    >>> x = torch.zeros(3, 1, requires_grad=True)
+    >>> opt = SPDO([x], InProcessBackend(Topology.ring(3)))
+    >>> for _ in range(60):
+    ...     _ = opt.step(lambda: (x - torch.tensor([[0.0], [1.0], [5.0]])).square().sum().div(2).backward())
+    >>> x.detach().round(decimals=3).flatten()
+    tensor([2., 2., 2.])
+
+    Reference: the SPDO paper (Takezawa et al., 2025).
+    """
+
+    _takes_prox = False
+
+    def __init__(
+        self,
+        params: Params,
+        backend: GossipBackend,
+        lam: float | None = None,
+        mu: float | None = None,
+        inner: Inner | None = None,
+        gossip: Gossip | None = None,
+        *,
+        prox: ProxLike | None = None,
+        local_steps: int | None = None,
+        **options: Any,
+    ) -> None:
+        lam = _checks.optional("lam", lam)
+        super().__init__(params, backend, lam, mu, inner, gossip, prox, {}, {}, local_steps=local_steps, **options)
+
+    def _update(self, x: Tensor, c: Tensor, t: Tensor, descent: Tensor, lam: float, send: Send) -> Tensor:
+        mu = self._mu or 0.0
+        v = (c + descent).lerp_(t, mu / (mu + lam))
+        send(v)
+        return v
+
+    def _local_round(self, local: LocalSteps, t: Tensor) -> Tensor:
+        descent = local.descent(t, self.param_groups)
+        ratio = self._mu * local.inverse_lam(descent) if self._mu else None
+        v = descent.add_(local.centre)
+        if ratio is not None:
+            v = (v + ratio * t) / (1 + ratio)
+        self._track(local.mean_gradient, v)
+        return v

@@ -1,0 +1,1 @@
+"""Solvers for a worker's local subproblem, and the rules that stop them."""
