@@ -9,7 +9,8 @@ from torchdecopt.errors import CheckpointError, GossipError, MismatchError, NonF
 from torchdecopt.experiment.checkpoint import Checkpointer
 from torchdecopt.experiment.partitions import dirichlet_shard
 from torchdecopt.network.backend import GossipBackend, InProcessBackend
-from torchdecopt.network.distributed import DistributedBackend, init_process_group
+from torchdecopt.network.distributed import DistributedBackend
+from torchdecopt.network.rendezvous import init_process_group
 from torchdecopt.network.gossip import ChebyshevGossip, FastGossip, HubAverage, PlainGossip
 from torchdecopt.network.topology import Topology
 from torchdecopt.optim.accelerated_spdo import AcceleratedSPDO

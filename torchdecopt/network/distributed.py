@@ -1,6 +1,5 @@
-"""The backend on ``torch.distributed`` send/recv, and a restart-proof way to start the process group."""
+"""The backend on ``torch.distributed`` send/recv."""
 
-import os
 import re
 import time
 from collections.abc import Mapping
@@ -15,22 +14,6 @@ from torchdecopt import _checks
 from torchdecopt.errors import GossipError
 from torchdecopt.network.backend import CONTROL_TAG, GossipBackend
 from torchdecopt.network.topology import Topology
-
-
-def init_process_group(backend: str = "gloo", timeout: float = 300.0) -> None:
-    """Start ``torch.distributed`` under torchrun, unless it is running already.
-
-    Unlike the plain call, this survives ``--max-restarts``: each attempt has its own keys in the
-    rendezvous store, so no rank dials an address left by the attempt before.
-    """
-    if dist.is_initialized():
-        return
-    if "RANK" not in os.environ:
-        raise RuntimeError("RANK is not set: launch with torchrun, or simulate with an InProcessBackend")
-    limit = timedelta(seconds=_checks.number("timeout", timeout))
-    store, rank, world_size = next(dist.rendezvous("env://", timeout=limit))
-    store = dist.PrefixStore(f"attempt-{os.environ.get('TORCHELASTIC_RESTART_COUNT', 0)}", store)
-    dist.init_process_group(backend, store=store, rank=rank, world_size=world_size, timeout=limit)
 
 
 class DistributedBackend(GossipBackend):

@@ -1,0 +1,36 @@
+# Types and defaults of the plain keys are in torchdecopt/experiment/config.py; `torchdecopt --help` shows them.
+defaults:
+  - schema
+  - method: accelerated_spdo
+  - gossip: auto
+  - inner: auto
+  - topology: ring
+  - dataset: digits
+  - partition: dirichlet
+  - model: linear
+  - problem: softmax
+  - prox: null
+  - _self_
+  - experiment: null
+  - override hydra/job_logging: stdout
+
+hydra:
+  job:
+    name: torchdecopt
+  run:
+    dir: ${first_of:${resume},outputs/${launch:}}
+  sweep:
+    dir: multirun/${launch:}
+  # The run writes .hydra itself, once it knows that the directory is not another run's.
+  output_subdir: null
+  callbacks:
+    report:
+      _target_: torchdecopt.experiment.app.SweepReport
+  help:
+    header: |
+      torchdecopt: decentralized training, simulated in one process or run under torchrun.
+
+        torchdecopt method=spdo topology=torus workers=16 partition.alpha=1
+        torchdecopt --multirun partition.alpha=0.1,1,10 seed=0,1,2
+        torchdecopt resume=RUN_DIR stop.grad_norm=1e-6
+        torchrun --standalone --nproc_per_node=2 -m torchdecopt workers=8

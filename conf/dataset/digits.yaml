@@ -1,0 +1,3 @@
+_target_: torchdecopt.experiment.data.builtin.digits
+limit: null
+standardize: false

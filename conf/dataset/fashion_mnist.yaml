@@ -1,0 +1,6 @@
+_target_: torchdecopt.experiment.data.builtin.images
+name: FashionMNIST
+root: ~/.cache/torchdecopt
+download: true
+limit: null
+standardize: false

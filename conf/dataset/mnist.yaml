@@ -1,0 +1,6 @@
+_target_: torchdecopt.experiment.data.builtin.images
+name: MNIST
+root: ~/.cache/torchdecopt
+download: true
+limit: null
+standardize: false

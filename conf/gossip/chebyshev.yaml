@@ -1,0 +1,2 @@
+_target_: torchdecopt.ChebyshevGossip
+steps: 1

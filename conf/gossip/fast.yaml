@@ -1,0 +1,2 @@
+_target_: torchdecopt.FastGossip
+steps: 1

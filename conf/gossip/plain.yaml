@@ -1,0 +1,2 @@
+_target_: torchdecopt.PlainGossip
+steps: 1

@@ -1,0 +1,2 @@
+# The method chooses.
+_target_: null

@@ -1,0 +1,7 @@
+# `steps` alone is a fixed count. A rule from inner/stop= makes it a cap.
+defaults:
+  - stop: null
+  - _self_
+
+_target_: torchdecopt.BarzilaiBorwein
+steps: null

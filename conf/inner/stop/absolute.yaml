@@ -1,0 +1,2 @@
+_target_: torchdecopt.AbsoluteTolerance
+tolerance: 1e-8

@@ -1,0 +1,2 @@
+_target_: torchdecopt.GeometricTightening
+mu: ${problem.l2}

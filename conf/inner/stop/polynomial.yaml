@@ -1,0 +1,2 @@
+_target_: torchdecopt.PolynomialTightening
+mu: ${problem.l2}

@@ -1,0 +1,2 @@
+_target_: torchdecopt.RelativeTolerance
+sigma: 1.0

@@ -1,0 +1,4 @@
+_target_: torchdecopt.presets.accelerated_s_dane
+lam: null
+mu: auto
+inner: ${inner}

@@ -1,0 +1,9 @@
+_target_: torchdecopt.AcceleratedSPDO
+lam: null
+mu: auto
+max_momentum: null
+inner: ${inner}
+gossip: ${gossip}
+local_steps: ${local_steps}
+messages: null
+tracker_init: null

@@ -1,0 +1,3 @@
+_target_: torchdecopt.presets.dane
+lam: null
+inner: ${inner}

@@ -1,0 +1,15 @@
+_target_: torchdecopt.DCatalyst
+delta: null
+mu: auto
+inner_rounds: null
+max_momentum: null
+base:
+  _target_: torchdecopt.SONATA
+  lam: null
+  surrogate: full
+  relaxation: 1.0
+  inner: ${inner}
+  gossip: ${gossip}
+  local_steps: ${local_steps}
+  messages: null
+  tracker_init: null

@@ -1,0 +1,5 @@
+_target_: torchdecopt.DecentralizedSGD
+lr: null
+inner: ${inner}
+gossip: ${gossip}
+local_steps: ${local_steps}

@@ -1,0 +1,4 @@
+_target_: torchdecopt.DPAG
+lr: null
+mu: auto
+gossip: ${gossip}

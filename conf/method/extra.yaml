@@ -1,0 +1,3 @@
+_target_: torchdecopt.PUDA
+lr: null
+variant: extra

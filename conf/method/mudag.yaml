@@ -1,0 +1,4 @@
+_target_: torchdecopt.Mudag
+lr: null
+mu: auto
+gossip: ${gossip}

@@ -1,0 +1,5 @@
+_target_: torchdecopt.presets.spdo
+needs: [constants]
+mu: auto
+inner: ${inner}
+gossip: ${gossip}

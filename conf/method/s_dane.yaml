@@ -1,0 +1,4 @@
+_target_: torchdecopt.presets.s_dane
+lam: null
+mu: auto
+inner: ${inner}

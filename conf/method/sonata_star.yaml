@@ -1,0 +1,4 @@
+_target_: torchdecopt.presets.sonata_star
+needs: [constants]
+lam: null
+inner: ${inner}

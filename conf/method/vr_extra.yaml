@@ -1,0 +1,5 @@
+_target_: torchdecopt.VREXTRA
+needs: [samples]
+lr: null
+batch_size: ${batch_size}
+importance: true

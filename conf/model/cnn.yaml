@@ -1,0 +1,2 @@
+_target_: torchdecopt.experiment.models.cnn
+channels: 8

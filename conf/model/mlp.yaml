@@ -1,0 +1,2 @@
+_target_: torchdecopt.experiment.models.mlp
+hidden: 64

@@ -1,0 +1,2 @@
+_target_: torchdecopt.experiment.partitions.label_shards
+shards_per_worker: 2

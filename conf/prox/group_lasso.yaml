@@ -1,0 +1,4 @@
+# @package problem.prox
+_target_: torchdecopt.prox.GroupLasso
+weight: 0.001
+dim: null

@@ -1,0 +1,3 @@
+# @package problem.prox
+_target_: torchdecopt.prox.L2Ball
+radius: 1.0

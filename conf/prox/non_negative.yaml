@@ -1,0 +1,2 @@
+# @package problem.prox
+_target_: torchdecopt.prox.NonNegative

@@ -1,0 +1,2 @@
+_target_: torchdecopt.Topology.complete
+weights: metropolis

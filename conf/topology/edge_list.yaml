@@ -1,0 +1,5 @@
+_target_: torchdecopt.experiment.graphs.edge_list
+path: ???
+weights: null
+directed: false
+encoding: null

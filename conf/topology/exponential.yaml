@@ -1,0 +1,3 @@
+_target_: torchdecopt.Topology.exponential
+weights: null
+directed: false

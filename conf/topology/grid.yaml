@@ -1,0 +1,4 @@
+_target_: torchdecopt.experiment.graphs.lattice
+rows: null
+periodic: false
+weights: metropolis

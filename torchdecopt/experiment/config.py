@@ -1,0 +1,165 @@
+"""The app's configuration: its schema, its checks, and how a resumed run inherits it."""
+
+from collections.abc import Sequence
+from dataclasses import dataclass, field
+from typing import Any
+
+from hydra.core.config_store import ConfigStore
+from omegaconf import MISSING, DictConfig, OmegaConf
+
+from torchdecopt import _checks
+
+# What may change when a run resumes. The data may move, since checkpoints hold its checksums.
+_FREE = ("stop", "checkpoint", "resume", "eval", "report", "tensorboard", "progress", "diagnose", "device", "timeout", "size")
+_FREE_IN_DATASET = ("root", "path", "test_path")
+METRICS = ("grad_norm", "loss", "distance", "objective_gap", "consensus_error", "test_accuracy", "worker_accuracy", "exchanges", "bytes_sent", "grad_evals", "seconds")
+
+
+@dataclass
+class Stop:
+    grad_norm: float | None = 1e-4
+    distance: float | None = None
+    objective_gap: float | None = None
+    exchanges: int | None = None
+    rounds: int | None = None
+
+
+@dataclass
+class Problem:
+    loss: str = "softmax"
+    l2: float = 0.01
+    l1: float = 0.0
+    prox: Any = None
+    penalize_bias: bool = True
+    positive: list[Any] | None = None
+    huber_slope: float = 0.0
+    huber_curvature: float = 0.5
+    last_worker_scale: float = 1.0
+    weighting: str = "pooled"
+    reference: bool = False
+
+
+@dataclass
+class Evaluation:
+    every: int | None = None
+    workers: bool = False
+
+
+@dataclass
+class Checkpoint:
+    every: int | None = 100
+    keep: int = 2
+
+
+@dataclass
+class Report:
+    plot: bool = True
+    metric: str | None = None
+    tolerance: float | None = None
+    split: list[str] = field(default_factory=list)
+    against: str | None = None
+
+
+@dataclass
+class Config:
+    method: Any = MISSING
+    gossip: Any = MISSING
+    inner: Any = MISSING
+    topology: Any = MISSING
+    dataset: Any = MISSING
+    partition: Any = MISSING
+    model: Any = MISSING
+    problem: Problem = field(default_factory=Problem)
+    workers: int = 8
+    local_steps: int | None = None
+    batch_size: int | None = None
+    seed: int = 0
+    dtype: str = "float32"
+    device: str = "cpu"
+    stop: Stop = field(default_factory=Stop)
+    eval: Evaluation = field(default_factory=Evaluation)
+    checkpoint: Checkpoint = field(default_factory=Checkpoint)
+    resume: str | None = None
+    timeout: float = 300.0
+    diagnose: bool = False
+    progress: bool = True
+    tensorboard: bool = False
+    report: Report = field(default_factory=Report)
+    size: str | None = None
+
+
+ConfigStore.instance().store(name="schema", node=Config)
+
+
+def validate(cfg: DictConfig) -> None:
+    """Check the values that no constructor will."""
+    OmegaConf.to_container(cfg, resolve=True, throw_on_missing=True)
+    _checks.choice("dtype", cfg.dtype, ("float32", "float64"))
+    _checks.choice("problem.weighting", cfg.problem.weighting, ("pooled", "uniform"))
+    _checks.choice("size", cfg.size, (None, "quick", "paper"))
+    for key in ("stop.grad_norm", "stop.distance", "stop.objective_gap", "problem.l2", "problem.l1", "problem.huber_slope"):
+        _checks.optional(key, OmegaConf.select(cfg, key), zero=True)
+    for key in ("problem.huber_curvature", "problem.last_worker_scale", "timeout", "report.tolerance"):
+        _checks.optional(key, OmegaConf.select(cfg, key))
+    least = {"workers": 1, "seed": 0, "batch_size": 1, "eval.every": 1, "checkpoint.keep": 1}
+    for key, bound in {**least, "checkpoint.every": 0, "stop.rounds": 0, "stop.exchanges": 0}.items():
+        if (value := OmegaConf.select(cfg, key)) is not None:
+            _checks.count(key, value, bound)
+    _checks.choice("report.metric", cfg.report.metric, (None, *METRICS))
+    gaps = {name for name in ("distance", "objective_gap") if cfg.stop[name] is not None or cfg.report.metric == name}
+    if gaps and not cfg.problem.reference:
+        raise ValueError(f"{gaps.pop()} needs the optimum; add problem.reference=true")
+    if cfg.report.metric == "worker_accuracy" and not cfg.eval.workers:
+        raise ValueError("report.metric=worker_accuracy needs eval.workers=true")
+    method = str(OmegaConf.to_container(cfg.method, resolve=False))
+    for key in ("gossip", "inner", "local_steps"):
+        value = cfg[key].get("_target_") if isinstance(cfg[key], DictConfig) else cfg[key]
+        if value is not None and "${" + key + "}" not in method:
+            raise ValueError(f"this method has no use for {key}; drop that override, or choose another method")
+
+
+def inherit(saved: dict[str, Any], cfg: DictConfig, overrides: Sequence[str]) -> DictConfig:
+    """The configuration of a resumed run: the saved one, with this command's overrides on top."""
+    before = OmegaConf.merge(OmegaConf.structured(Config), saved)
+    current = OmegaConf.to_container(cfg, resolve=False)
+    assert isinstance(current, dict) and isinstance(before, DictConfig)
+    keys = [override.lstrip("+~").split("=")[0].split("@")[0].split("/")[0] for override in overrides]
+    merged = OmegaConf.create(OmegaConf.to_container(before, resolve=False))
+    for key in keys if all(key.split(".")[0] in current for key in keys) else current:
+        value: Any = current
+        for part in str(key).split("."):
+            value = value.get(part) if isinstance(value, dict) else None
+        OmegaConf.update(merged, str(key), value, merge=False, force_add=True)
+    after = OmegaConf.merge(OmegaConf.structured(Config), merged)
+    assert isinstance(after, DictConfig)
+    old, new = _fixed(before), _fixed(after)
+    if found := _checks.difference(old, new):
+        raise ValueError(
+            f"cannot resume with another {found[0].removesuffix('._target_')}: the run has {found[1]}, "
+            f"this command has {found[2]}; drop that override, or start a new run"
+        )
+    return after
+
+
+def flatten(tree: Any, prefix: str = "") -> dict[str, Any]:
+    """Nested dictionaries as one, with dotted keys."""
+    if not isinstance(tree, dict):
+        return {prefix[:-1]: tree}
+    return {key: value for name, branch in tree.items() for key, value in flatten(branch, f"{prefix}{name}.").items()}
+
+
+def _fixed(cfg: DictConfig) -> dict[str, Any]:
+    free = {*_FREE, *(f"dataset.{key}" for key in _FREE_IN_DATASET)}
+    values = flatten(OmegaConf.to_container(cfg, resolve=True))
+    return {key: value for key, value in values.items() if key not in free and key.split(".")[0] not in free}
+
+
+def shared(cfg: DictConfig) -> dict[str, Any]:
+    """What all ranks of a job must agree on."""
+    schedule = {key: OmegaConf.to_container(cfg[key], resolve=True) for key in ("stop", "eval", "checkpoint")}
+    return {**_fixed(cfg), **flatten(schedule), "diagnose": cfg.diagnose}
+
+
+def target_metric(cfg: DictConfig) -> str:
+    """The metric that the app returns: ``report.metric``, or else the one that it stops on."""
+    return cfg.report.metric or next((name for name in ("distance", "objective_gap") if cfg.stop[name] is not None), "grad_norm")

@@ -1,0 +1,1 @@
+"""Datasets: the built-in ones, users' files, and their division among workers."""

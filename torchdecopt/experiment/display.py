@@ -1,0 +1,57 @@
+"""What a run shows while it goes: the progress bar, TensorBoard, and the closing summary."""
+
+from pathlib import Path
+from typing import Any
+
+from omegaconf import DictConfig
+from tqdm import tqdm
+
+_TUNING = ("lam", "lr", "delta", "inner_rounds", "gossip_steps")
+
+
+def tensorboard_writer() -> Any:
+    """TensorBoard's writer class."""
+    try:
+        from torch.utils.tensorboard import SummaryWriter
+    except ImportError:
+        raise ValueError("tensorboard=true needs the tensorboard package; run pip install tensorboard") from None
+    return SummaryWriter
+
+
+class Display:
+    """Rank 0's view of a run that starts, or resumes, at ``round``."""
+
+    def __init__(self, cfg: DictConfig, directory: Path, round: int, exchanges: int) -> None:
+        self._unit = "round" if cfg.stop.rounds is not None else "exchanges"
+        total, done = (cfg.stop.rounds, round) if self._unit == "round" else (cfg.stop.exchanges, exchanges)
+        self._bar = tqdm(total=total, initial=done, unit=f" {self._unit.rstrip('s')}s", disable=not cfg.progress, leave=False, mininterval=0.5)
+        self._board = tensorboard_writer()(directory / "tensorboard", purge_step=round + 1 if round else None) if cfg.tensorboard else None
+
+    def update(self, figures: dict[str, Any]) -> None:
+        """Show a line of metrics."""
+        self._bar.set_postfix_str(f"loss {figures['loss']:.5g}, grad_norm {figures['grad_norm']:.2e}", refresh=False)
+        self._bar.update(figures[self._unit] - self._bar.n)
+        for name, value in figures.items() if self._board else ():
+            if value is not None and name != "round":
+                self._board.add_scalar(name, value, figures["round"])  # type: ignore[union-attr]
+
+    def close(self) -> None:
+        """Release the terminal and the event file."""
+        self._bar.close()
+        if self._board:
+            self._board.close()
+
+
+def closing_summary(summary: dict[str, Any], directory: Path) -> str:
+    """A few lines on how the run ended."""
+    s = summary
+    quality = [f"{name} {s[name]:.4g}" for name in ("loss", "grad_norm", "distance", "test_accuracy") if s.get(name) is not None]
+    lines = [
+        f"{s['status']} after {s['round']} rounds, {s['exchanges']} exchanges, {s['bytes_sent'] / 1e6:.3g} MB and "
+        f"{s['grad_evals']:.4g} gradients per worker, {s['seconds']:.1f} s",
+        s.get("reason"),
+        ", ".join(quality),
+        ", ".join(f"{name} {s[name]:.3g}" for name in _TUNING if name in s),
+        f"continue with resume={directory}" if s["status"] == "interrupted" else f"results in {directory}",
+    ]
+    return "\n  ".join(line for line in lines if line)

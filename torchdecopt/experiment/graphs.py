@@ -1,0 +1,46 @@
+"""Topologies as the app names them: by the number of workers, or by a file."""
+
+import math
+import re
+from pathlib import Path
+
+from torchdecopt import _checks
+from torchdecopt.experiment.data.text import read_text
+from torchdecopt.network.topology import Topology
+
+
+def lattice(n: int, rows: int | None = None, periodic: bool = False, weights: str = "metropolis") -> Topology:
+    """A grid or torus of ``n`` workers; as square as ``n`` allows, unless ``rows`` is given."""
+    if rows is None:
+        rows = next(r for r in range(math.isqrt(n), 0, -1) if n % r == 0)
+    if n % _checks.count("topology.rows", rows):
+        raise ValueError(f"topology.rows={rows} does not divide {n} workers; choose a divisor")
+    return (Topology.torus if periodic else Topology.grid)(rows, n // rows, weights)
+
+
+def edge_list(n: int, path: str, weights: str | None = None, directed: bool = False, encoding: str | None = None) -> Topology:
+    """Two workers per line, numbered from 0, or from 1 to ``n``. Comments, a title and a header are skipped."""
+    edges: dict[int, tuple[int, int]] = {}
+    for number, line in enumerate(read_text(str(path), encoding).split("\n"), 1):
+        content = re.split(r"[#%]", line)[0].replace('"', "").strip().removesuffix("{}")
+        marked = re.search(r"[;\t]", content)  # then a comma is a decimal mark
+        cells = [cell for cell in re.split(r"[;\s]+" if marked else r"[,|\s]+", content) if cell]
+        whole = [re.fullmatch(r"([-+]?\d{1,18})([.,]0+)?", cell) for cell in cells]
+        if not cells or (not edges and not (whole[0] or (len(cells) == 2 and whole[1] and len(cells[0]) < 3))):
+            continue
+        if len(cells) != 2 or not (whole[0] and whole[1]):
+            raise ValueError(
+                f"{path}, line {number}: expected two worker numbers, got {line.strip()[:60]!r}; "
+                "correct the line, or start it with # (weights come from topology.weights)"
+            )
+        edges[number] = int(whole[0][1]), int(whole[1][1])
+    ends = [end for edge in edges.values() for end in edge]
+    if not ends:
+        raise ValueError(f"{Path(path)} has no edges; write two worker numbers per line")
+    first = int(min(ends) == 1 and max(ends) == n)
+    for number, edge in edges.items():
+        if not all(first <= end < n + first for end in edge):
+            raise ValueError(f"{path}, line {number}: {edge} names a worker outside 0 to {n - 1}; correct it, or set workers")
+    if max(ends) < n - 1:
+        raise ValueError(f"{path} ends at worker {max(ends)}, which leaves the rest of {n} disconnected; set workers")
+    return Topology.from_edges(n, [(a - first, b - first) for a, b in edges.values()], weights, directed=directed)

@@ -1,0 +1,148 @@
+"""The report's figures."""
+
+import io
+import math
+import textwrap
+import warnings
+from collections.abc import Sequence
+
+import networkx as nx
+import numpy as np
+from matplotlib import colormaps
+from matplotlib.axes import Axes
+from matplotlib.figure import Figure
+from matplotlib.lines import Line2D
+from matplotlib.ticker import EngFormatter, MaxNLocator
+
+from torchdecopt.experiment.checkpoint import write_atomically
+from torchdecopt.experiment.report.runs import COSTS, Curve, Run, group, trend
+from torchdecopt.experiment.run_directory import RunDirectory
+
+_NAMES = {"grad_norm": "gradient norm", "distance": "mean squared distance to the optimum"}
+_MOST_BARS = 100
+
+
+def convergence(curves: Sequence[Curve], metric: str, tolerance: float | None, costs: Sequence[str] = tuple(COSTS)) -> Figure:
+    """The metric against each cost. Seeds give a median line in a band from the least to the greatest."""
+    rows = math.ceil(len(costs) / 2)
+    figure = Figure(figsize=(9 if len(costs) > 1 else 6, 3.1 * rows + 0.25 * len(curves)), layout="constrained")
+    axes = figure.subplots(rows, min(2, len(costs)), sharey=True, squeeze=False)
+    logarithmic = not metric.endswith("accuracy")
+    every = [run.series(metric) for curve in curves for run in curve.runs]
+    values = np.concatenate(every)
+    for ax, cost in zip(axes.flat, costs, strict=False):
+        for k, curve in enumerate(curves):
+            _draw(ax, curve, cost, metric, logarithmic, _style(k))
+        if tolerance:
+            ax.axhline(tolerance, color="0.5", linewidth=0.8, linestyle=":")
+        ax.set_xlabel(COSTS[cost])
+        ax.xaxis.set_major_locator(MaxNLocator(6))
+        if cost == "bytes_sent":
+            ax.xaxis.set_major_formatter(EngFormatter("B"))
+        ax.grid(alpha=0.25)
+    if logarithmic and (positive := values[values > 0]).size:
+        axes[0, 0].set_yscale("log")
+        start = max((series[0] for series in every if len(series) and series[0] > 0), default=np.inf)
+        if positive.max() > 100 * start:  # a diverging run must not flatten the others
+            axes[0, 0].set_ylim(min(positive.min(), tolerance or np.inf) / 3, 100 * start)
+    for ax in axes[:, 0]:
+        ax.set_ylabel(textwrap.fill(_NAMES.get(metric, metric.replace("_", " ")), 28))
+    _legend(figure, [curve.label + (f" [{curve.trouble}]" if curve.trouble else "") for curve in curves])
+    return figure
+
+
+def scaling(curves: Sequence[Curve], against: str, metric: str, tolerance: float | None) -> Figure:
+    """Exchanges to the tolerance against a setting, with fitted exponents."""
+    figure = Figure(figsize=(7, 3.8 + 0.25 * len(curves)), layout="constrained")
+    ax, labels = figure.subplots(), []
+    for k, curve in enumerate(curves):
+        x, y, exponent = trend(curve, against, metric, tolerance)
+        if len(x):
+            ax.loglog(x, y, marker="o", **_style(k))
+        labels.append(f"{curve.label} ({'too few runs reached it' if math.isnan(exponent) else f'exponent {exponent:.2f}'})")
+    ax.set_xlabel(against, parse_math=False)
+    ax.set_ylabel(f"exchanges to {metric} {tolerance}")
+    ax.grid(alpha=0.25, which="both")
+    _legend(figure, labels)
+    return figure
+
+
+def network(run: Run) -> Figure:
+    """The graph, and each worker's class mix."""
+    figure = Figure(figsize=(9, 3.4), layout="constrained")
+    left, right = figure.subplots(1, 2, width_ratios=(1, 1.7))
+    n, edges = run.setup["workers"], run.setup["edges"]
+    left.set_title(f"{n} workers" + (", too many edges to draw" if edges is None else ""))
+    left.axis("off")
+    if edges is not None:
+        graph = nx.empty_graph(n, nx.DiGraph if run.setup["directed"] else nx.Graph)
+        graph.add_edges_from(edges)
+        places = nx.kamada_kawai_layout(graph.to_undirected()) if 2 < n <= 100 else nx.circular_layout(graph)
+        size = min(220, 6000 / n)
+        nx.draw_networkx(graph, places, ax=left, node_size=size, node_color="#cfe2f3", edge_color="0.6", font_size=7, with_labels=n <= 50, arrows=run.setup["directed"] and n <= 100)
+    counts, classes = np.array(run.setup["class_counts"])[:_MOST_BARS], run.setup["classes"]
+    if len(classes) > 20:
+        counts, classes = np.c_[counts[:, :19], counts[:, 19:].sum(1)], [*classes[:19], "others"]
+    palette, base = colormaps["tab10" if len(classes) <= 10 else "tab20"], counts.cumsum(1) - counts
+    bars = [right.bar(range(len(counts)), counts[:, k], bottom=base[:, k], color=palette(k)) for k in range(len(classes))]
+    right.set(xlabel="worker" + (f" (the first {_MOST_BARS})" if n > _MOST_BARS else ""), ylabel="samples", title="class mix")
+    right.xaxis.set_major_locator(MaxNLocator(integer=True))
+    names = [_literal(name[:24]) for name in classes]
+    right.legend(bars, names, loc="center left", bbox_to_anchor=(1, 0.5), fontsize=7, frameon=False, ncols=1 + len(classes) // 13)
+    return figure
+
+
+def png(figure: Figure) -> bytes:
+    """Render a figure."""
+    buffer = io.BytesIO()
+    with warnings.catch_warnings():
+        warnings.filterwarnings("ignore", "Glyph")  # the page's tables show such labels in full
+        figure.savefig(buffer, format="png", dpi=100)
+    return buffer.getvalue()
+
+
+def save_run_plot(directory: RunDirectory) -> None:
+    """Write a run's ``convergence.png``."""
+    run = Run.read(directory)
+    image = png(convergence(group([run], []), "grad_norm", run.setting("stop.grad_norm"), ("exchanges", "grad_evals")))
+    write_atomically(directory.path / "convergence.png", lambda file: file.write(image))
+
+
+def _draw(ax: Axes, curve: Curve, cost: str, metric: str, logarithmic: bool, style: dict[str, str]) -> None:
+    paths = []
+    for run in curve.runs:
+        x, y = run.series(cost), run.series(metric)
+        shown = np.isfinite(x) & np.isfinite(y) & ((y > 0) | (not logarithmic))
+        x, y = x[shown], y[shown]
+        if not len(x):
+            continue
+        if run.status in ("converged", "budget"):
+            paths.append((x, np.log(y) if logarithmic else y))
+            continue
+        last = np.flatnonzero(y <= 50 * y[0])[-1] if logarithmic else -1
+        ax.plot(x, y, linewidth=1, **style)
+        ax.plot(x[last], y[last], marker="X" if run.status == "diverged" else "s", color=style["color"], markersize=8)
+    if not paths:
+        return
+    # A seed that ended early keeps its last value, so the median does not jump when it drops out.
+    grid = np.unique(np.concatenate([x for x, _ in paths]))
+    levels = np.array([np.interp(grid, x, y) for x, y in paths])
+    low, middle, high = (np.exp if logarithmic else np.asarray)(np.quantile(levels, [0, 0.5, 1], axis=0))
+    ax.plot(grid, middle, marker="o" if len(grid) == 1 else None, **style)
+    if len(paths) > 1:
+        ax.fill_between(grid, low, high, color=style["color"], alpha=0.2, linewidth=0)
+
+
+def _style(k: int) -> dict[str, str]:
+    return {"color": f"C{k % 10}", "linestyle": ("-", "--", "-.", ":")[k // 10 % 4]}
+
+
+def _legend(figure: Figure, labels: Sequence[str]) -> None:
+    handles = [Line2D([], [], **_style(k)) for k in range(len(labels))]  # type: ignore[arg-type]
+    texts = [_literal(label if len(label) < 120 else f"{label[:57]}…{label[-60:]}") for label in labels]
+    figure.legend(handles, texts, loc="outside lower center", frameon=False, fontsize=9)
+
+
+def _literal(text: str) -> str:
+    """Keep matplotlib from reading a user's text as mathematics, or hiding it for its underscore."""
+    return (" " if text.startswith("_") else "") + text.replace("$", r"\$")

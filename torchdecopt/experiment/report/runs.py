@@ -1,0 +1,111 @@
+"""Reads run directories, and sorts them into curves."""
+
+import math
+import warnings
+from collections.abc import Iterable, Sequence
+from dataclasses import dataclass
+from pathlib import Path
+from typing import Any
+
+import numpy as np
+
+from torchdecopt.experiment.config import flatten
+from torchdecopt.experiment.run_directory import RunDirectory
+
+COSTS = {"exchanges": "exchanges", "bytes_sent": "bytes sent per worker", "grad_evals": "gradients per worker", "seconds": "seconds"}
+# Overrides that leave the iterates as they are.
+_UNLABELLED = ("seed", "resume", "checkpoint", "progress", "tensorboard", "report", "timeout", "eval", "dataset.root")
+
+
+@dataclass
+class Run:
+    """One run directory."""
+
+    path: Path
+    setup: dict[str, Any]
+    status: str  # as in summary.json, or "unfinished"
+    metrics: list[dict[str, Any]]
+
+    @classmethod
+    def read(cls, directory: RunDirectory) -> "Run":
+        status = (directory.summary() or {}).get("status", "unfinished")
+        return cls(directory.path, directory.setup() or {}, status, directory.metrics())
+
+    @property
+    def overrides(self) -> dict[str, str]:
+        pairs = (override.lstrip("+").partition("=") for override in self.setup["overrides"])
+        return {key: value.replace("\\", "") for key, _, value in pairs}
+
+    def setting(self, key: str) -> Any:
+        """A value of the configuration, an estimated constant, or the choice made in a group."""
+        known = {**flatten(self.setup["resolved"]), **self.setup.get("constants", {})}
+        return known[key] if key in known else self.overrides.get(key, self.setup.get("choices", {}).get(key))
+
+    def series(self, name: str) -> np.ndarray:
+        return np.array([line.get(name) for line in self.metrics], dtype=float)
+
+    def cost(self, metric: str, tolerance: float | None) -> dict[str, float] | None:
+        """The costs at the first evaluation that met the tolerance."""
+        if tolerance is None:
+            return None
+        values = self.series(metric)
+        met = np.flatnonzero(values >= tolerance if metric.endswith("accuracy") else values <= tolerance)
+        return {name: self.metrics[met[0]][name] for name in COSTS} if len(met) else None
+
+
+@dataclass
+class Curve:
+    """The runs that differ only in their seed."""
+
+    label: str
+    runs: list[Run]
+
+    @property
+    def trouble(self) -> str:
+        """Such as ``1 diverged``; empty if all ran to their end."""
+        statuses = [run.status for run in self.runs]
+        bad = [status for status in ("diverged", "interrupted", "unfinished") if status in statuses]
+        return ", ".join(status if len(statuses) == 1 else f"{statuses.count(status)} {status}" for status in bad)
+
+
+def find(directories: Iterable[Path]) -> list[Run]:
+    """Every run in or under the directories. An unreadable one is skipped with a warning."""
+    runs: dict[Path, Run] = {}
+    for directory in directories:
+        found = sorted(directory.rglob("run.json"), key=lambda path: [part.zfill(12) for part in path.parts])
+        if not found:
+            raise ValueError(f"{directory} holds no run (no run.json in or under it); name a run or sweep directory")
+        for path in found:
+            try:
+                runs.setdefault(path.resolve(), Run.read(RunDirectory(path.parent)))
+            except ValueError as error:
+                warnings.warn(f"skipping a run: {error}", stacklevel=1)
+    if not runs:
+        raise ValueError("none of the runs is readable")
+    return list(runs.values())
+
+
+def differing(runs: Sequence[Run]) -> list[str]:
+    """The overridden keys in which the runs differ."""
+    keys = dict.fromkeys(key for run in runs for key in run.overrides)
+    shown = (key for key in keys if key not in _UNLABELLED and key.split(".")[0] not in _UNLABELLED)
+    return [key for key in shown if len({str(run.setting(key)) for run in runs}) > 1]
+
+
+def group(runs: Sequence[Run], keys: Sequence[str]) -> list[Curve]:
+    """One curve per combination of ``keys``."""
+    curves: dict[str, Curve] = {}
+    for run in runs:
+        values = ((key, run.overrides.get(key, run.setting(key))) for key in keys)
+        label = ", ".join(f"{key}={value}" for key, value in values if value is not None)
+        label = label or ("defaults" if keys else f"method={run.setting('method')}")
+        curves.setdefault(label, Curve(label, [])).runs.append(run)
+    return list(curves.values())
+
+
+def trend(curve: Curve, against: str, metric: str, tolerance: float | None) -> tuple[np.ndarray, np.ndarray, float]:
+    """Exchanges to the tolerance against a setting, and the exponent of a power-law fit (NaN if none)."""
+    costs = [(run.setting(against), run.cost(metric, tolerance)) for run in curve.runs]
+    points = sorted((x, cost["exchanges"]) for x, cost in costs if isinstance(x, int | float) and x > 0 and cost and cost["exchanges"])
+    x, y = np.array(points, dtype=float).reshape(-1, 2).T
+    return x, y, float(np.polyfit(np.log(x), np.log(y), 1)[0]) if len(set(x)) > 1 else math.nan

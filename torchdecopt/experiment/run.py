@@ -1,0 +1,93 @@
+"""One job from start to end: claims a directory, resumes if it should, runs, and writes the results."""
+
+import sys
+from collections.abc import Sequence
+from pathlib import Path
+from typing import Any
+
+from omegaconf import DictConfig
+
+from torchdecopt.experiment import config
+from torchdecopt.experiment.checkpoint import Checkpointer
+from torchdecopt.experiment.display import Display, closing_summary, tensorboard_writer
+from torchdecopt.experiment.job import Job
+from torchdecopt.experiment.loop import Loop, deferred_signals
+from torchdecopt.experiment.ranks import backend_for, together
+from torchdecopt.experiment.run_directory import RunDirectory
+
+
+def run(
+    cfg: DictConfig, directory: Path, overrides: Sequence[str] = (), launch: str | None = None, hydra: DictConfig | None = None
+) -> dict[str, Any]:
+    """Collective: run the job in rank 0's ``directory``, and return its summary.
+
+    ``launch`` names this invocation. A directory of the same launch is one that torchrun has restarted, and
+    resumes by itself; any other run's directory is refused, unless ``resume`` names it.
+    """
+    control = backend_for(None, cfg.timeout)
+    chief = control.rank == 0
+    plan = control.gather(together(control, lambda: _plan(cfg, directory, launch) if chief else None))[0]
+    target, source, saved = RunDirectory(plan["target"]), plan["source"] and RunDirectory(plan["source"]), plan["saved"]
+    if saved is not None:
+        cfg = config.inherit(saved["config"], cfg, overrides)
+        overrides = [*saved["overrides"], *(o for o in overrides if o not in saved["overrides"] and not o.startswith("resume="))]
+    together(control, lambda: config.validate(cfg))
+    control.agree(config.shared(cfg))
+    together(control, lambda: chief and cfg.tensorboard and tensorboard_writer())
+    job = Job(cfg, control, overrides)
+    if chief and cfg.diagnose:
+        print(job.constants, flush=True)
+    checkpoints = Checkpointer((source or target).checkpoints, job.optimizer, cfg.checkpoint.keep)
+    loop = Loop(cfg, job, checkpoints.load() if source else None)
+    if source and source.path != target.path:
+        checkpoints = Checkpointer(target.checkpoints, job.optimizer, cfg.checkpoint.keep)
+
+    def begin() -> Display:
+        history = [line for line in (source.metrics() if source else []) if line["round"] <= loop.progress["logged"]]
+        choices = saved["choices"] if saved else {k: v for k, v in (hydra.runtime.choices if hydra else {}).items() if "/" not in k}
+        setup = {"launch": launch, "overrides": list(overrides), "choices": choices, **job.describe()}
+        target.begin(setup, cfg, hydra, history)
+        if job.method.rounds:
+            print(f"resuming {target.path} at round {job.method.rounds}", file=sys.stderr, flush=True)
+        return Display(cfg, target.path, job.method.rounds, job.method.exchanges)
+
+    with deferred_signals() as caught:
+        display = together(control, lambda: begin() if chief else None)
+
+        def log(figures: dict[str, Any]) -> None:
+            if display:
+                target.append(figures)
+                display.update(figures)
+
+        try:
+            summary = loop.run(log, target.flush if chief else lambda: None, checkpoints, caught)
+        finally:
+            if display:
+                display.close()
+        model = None if summary["status"] == "diverged" else job.evaluator.final_model()
+        # No rank may leave before the files are written: torchrun ends the others when one fails.
+        together(control, lambda: chief and _finish(cfg, target, summary, model))
+    return {**summary, "signal": caught[0] if caught else None, "metric": config.target_metric(cfg)}
+
+
+def _plan(cfg: DictConfig, directory: Path, launch: str | None) -> dict[str, Any]:
+    """Where the run writes, and what it continues from."""
+    target = RunDirectory(directory.resolve())
+    source = None if cfg.resume is None else RunDirectory(Path(cfg.resume).expanduser().resolve())
+    if launch is not None and (target.setup() or {}).get("launch") == launch:
+        if source is None or any(target.checkpoints.glob("*/complete")):
+            source = target
+    elif target.occupied() and (source is None or source.path != target.path):
+        raise ValueError(f"{target.path} holds an earlier run; continue it with resume={target.path}, or choose another hydra.run.dir")
+    if source is not None and source.setup() is None:
+        raise ValueError(f"resume={cfg.resume} is not a run directory, since it has no run.json; check the path")
+    return {"target": str(target.path), "source": source and str(source.path), "saved": source and source.setup()}
+
+
+def _finish(cfg: DictConfig, target: RunDirectory, summary: dict[str, Any], model: dict[str, Any] | None) -> None:
+    target.finish(summary, model)
+    if cfg.report.plot:
+        from torchdecopt.experiment.report.figures import save_run_plot
+
+        save_run_plot(target)
+    print(closing_summary(summary, target.path), flush=True)
