@@ -48,7 +48,9 @@ class Problem:
 
 
 class Softmax(Problem):
-    def __init__(self, features: Tensor, labels: Tensor, workers: int, alpha: float, seed: int = 0, mu: float = 0.01) -> None:
+    def __init__(
+        self, features: Tensor, labels: Tensor, workers: int, alpha: float, seed: int = 0, mu: float = 0.01
+    ) -> None:
         shards = torch.from_numpy(np.stack(dirichlet(labels, workers, alpha, seed)))
         self.features = torch.cat([features, torch.ones(len(features), 1)], 1)[shards]
         self.targets = torch.eye(10)[labels[shards]].mT.contiguous()
@@ -60,13 +62,15 @@ class Softmax(Problem):
 
 
 class Ridge(Problem):
-    """5000 samples of 40 features whose variances span 1e-3 to 1, split by the deciles of the target."""
+    """Samples of 40 features whose variances span 1e-3 to 1, split by the deciles of the target."""
 
-    def __init__(self, workers: int, alpha: float, seed: int = 0, mu: float = 1e-4) -> None:
+    def __init__(
+        self, workers: int, alpha: float, seed: int = 0, mu: float = 1e-4, samples: int = 5000
+    ) -> None:
         rng = np.random.default_rng(0)
-        features = rng.normal(size=(5000, 40)) * np.sqrt(np.geomspace(1e-3, 1, 40))
-        targets = features @ rng.normal(5, 1, 40) + 0.3 * rng.normal(size=5000)
-        shards = np.stack(dirichlet(targets.argsort().argsort() // 500, workers, alpha, seed))
+        features = rng.normal(size=(samples, 40)) * np.sqrt(np.geomspace(1e-3, 1, 40))
+        targets = features @ rng.normal(5, 1, 40) + 0.3 * rng.normal(size=samples)
+        shards = np.stack(dirichlet(targets.argsort().argsort() * 10 // samples, workers, alpha, seed))
         self.features, self.targets = torch.from_numpy(features[shards]), torch.from_numpy(targets[shards])
         self.hessian = self.features.mT @ self.features / shards.shape[1] + mu * torch.eye(40)
         self.moment = (self.features * self.targets[..., None]).mean(1)
@@ -74,6 +78,14 @@ class Ridge(Problem):
 
     def gradient(self, x: Tensor) -> Tensor:
         return (self.hessian @ x[..., None])[..., 0] - self.moment
+
+    def __call__(self, indices: Tensor | None = None, weights: Tensor | None = None) -> None:
+        if indices is None:
+            return super().__call__()
+        x, rows = self.x.detach(), torch.arange(len(indices))[:, None]
+        features = self.features[rows, indices]
+        errors = (features @ x[..., None])[..., 0] - self.targets[rows, indices]
+        self.x.grad = ((weights * errors)[:, None] @ features)[:, 0] + self.mu * x
 
 
 def problem(name: str, root: str, workers: int, alpha: float, seed: int = 0) -> Problem:
@@ -83,10 +95,12 @@ def problem(name: str, root: str, workers: int, alpha: float, seed: int = 0) -> 
         features, labels = map(torch.from_numpy, load_digits(return_X_y=True))
         return Softmax(features.float() / 16, labels, workers, alpha, seed)
     images, labels = mnist(root)
-    return Softmax(images[:2000].flatten(1) / 255, labels[:2000], workers, alpha, seed)
+    return Softmax(images[:1500].flatten(1) / 255, labels[:1500], workers, alpha, seed)
 
 
-def cost(task: Problem, optimizer: torch.optim.Optimizer, budget: float, tolerance: float = 1e-4, every: int = 1) -> float:
+def cost(
+    task: Problem, optimizer: torch.optim.Optimizer, budget: float, tolerance: float = 1e-4, every: int = 1
+) -> float:
     """Exchanges until the gradient norm is below ``tolerance``; infinite past the budget or on divergence."""
     best = task.grad_norm()
     try:

@@ -39,15 +39,21 @@ METHODS = {
     "SONATA": lambda m, b, lr: tdo.SONATA(m, b, local_steps=20, inner=sgd(lr)),
     "gradient tracking": lambda m, b, lr: tdo.GradientTracking(m, b, lr, local_steps=20),
     "Accelerated-SPDO": lambda m, b, lr: tdo.AcceleratedSPDO(m, b, local_steps=20, inner=sgd(lr)),
-    "Accelerated-SPDO, undamped": lambda m, b, lr: tdo.AcceleratedSPDO(m, b, local_steps=20, inner=sgd(lr), max_momentum=1),
+    "Accelerated-SPDO, undamped": lambda m, b, lr: tdo.AcceleratedSPDO(
+        m, b, local_steps=20, inner=sgd(lr), max_momentum=1
+    ),
     "DCatalyst": lambda m, b, lr: tdo.DCatalyst(tdo.SONATA(m, b, local_steps=20, inner=sgd(lr))),
-    "DCatalyst, undamped": lambda m, b, lr: tdo.DCatalyst(tdo.SONATA(m, b, local_steps=20, inner=sgd(lr)), max_momentum=1),
+    "DCatalyst, undamped": lambda m, b, lr: tdo.DCatalyst(
+        tdo.SONATA(m, b, local_steps=20, inner=sgd(lr)), max_momentum=1
+    ),
 }
 
 
 def accuracy(model, state, data):
     with torch.no_grad():
-        outputs = torch.cat([torch.func.functional_call(model, state, part / 255) for part in data[0][:, None].split(1000)])
+        outputs = torch.cat(
+            [torch.func.functional_call(model, state, part / 255) for part in data[0][:, None].split(1000)]
+        )
     return 100 * float((outputs.argmax(1) == data[1]).float().mean())
 
 
@@ -70,7 +76,11 @@ def train(args, kind, method, lr, seed):
     for step, batch in enumerate(order.split(BATCH, 1)[: args.steps], 1):
         x, y = images[batch][:, :, None] / 255, labels[batch].flatten()
         optimizer.zero_grad()
-        loss = WORKERS * cross_entropy(stack(x).flatten(0, 1), y) if stack else cross_entropy(model(x.flatten(0, 1)), y)
+        loss = (
+            WORKERS * cross_entropy(stack(x).flatten(0, 1), y)
+            if stack
+            else cross_entropy(model(x.flatten(0, 1)), y)
+        )
         if not loss.isfinite():
             return 0.0, [(math.nan, math.nan, 10.0, 10.0)] * 5
         loss.backward()
@@ -119,9 +129,18 @@ def main():
         table = [("method", "exchanges", "megabytes", "mean_model", "workers")]
         for k, method in enumerate(args.methods):
             lr, first = tune(args, kind, method)
-            curves = np.array([first, *(train(args, kind, method, lr, seed)[1] for seed in range(1, args.seeds))])
+            curves = np.array(
+                [first, *(train(args, kind, method, lr, seed)[1] for seed in range(1, args.seeds))]
+            )
             mean, spread = curves.mean(0), curves.std(0)[-1]
-            row(kind, method, round(lr, 3), int(curves[0, -1, 0]), mean[-1, 1], *(f"{mean[-1, c]:.2f} ± {spread[c]:.2f}" for c in (2, 3)))
+            row(
+                kind,
+                method,
+                round(lr, 3),
+                int(curves[0, -1, 0]),
+                mean[-1, 1],
+                *(f"{mean[-1, c]:.2f} ± {spread[c]:.2f}" for c in (2, 3)),
+            )
             table += [(method, *point) for point in mean]
             for column, ax in enumerate(axes):
                 ax.semilogx(mean[:, column], mean[:, 2], f"C{k}o-", label=method)

@@ -10,14 +10,14 @@ import torchdecopt as tdo
 
 WORKERS = 25
 GRAPHS = {
-    "ring": (tdo.Topology.ring(WORKERS), (7, 6, 8, 5, 4, 11)),
-    "torus": (tdo.Topology.torus(5, 5), (2, 1, 3)),
-    "erdos_renyi": (tdo.Topology.erdos_renyi(WORKERS, 0.3), (2, 3, 1, 4)),
+    "ring": (tdo.Topology.ring(WORKERS), (8, 11, 6, 16, 4)),
+    "torus": (tdo.Topology.torus(5, 5), (2, 3, 1, 4)),
+    "erdos_renyi": (tdo.Topology.erdos_renyi(WORKERS, 0.3), (4, 3, 6, 2)),
 }
 LAMS = {  # steps of a factor 2
-    "digits": [0.00625 * 2**k for k in range(8)],
-    "mnist": [0.05 * 2**k for k in range(7)],
-    "ridge": [0.003125 * 2**k for k in range(8)],
+    "digits": [0.003125 * 2**k for k in range(8)],
+    "mnist": [0.0125 * 2**k for k in range(8)],
+    "ridge": [0.0015625 * 2**k for k in range(8)],
 }
 METHODS = {
     "accelerated_spdo": lambda params, backend, mu: tdo.AcceleratedSPDO(params, backend, mu=mu),
@@ -29,16 +29,21 @@ METHODS = {
 
 
 def best_of_grid(task, name, graph, budget):
-    """Accelerated-SPDO's best setting. A run stops once it costs more than the best so far."""
+    """Accelerated-SPDO's best setting. A run stops once it costs more than the best so far, or the default."""
     topology, steps = GRAPHS[graph]
-    best, setting = budget, "none within twice the default's cost"
-    for messages, m, lam in itertools.product((1, 2), steps, reversed(LAMS[name])):
-        optimizer = tdo.AcceleratedSPDO(
-            task.restart(), tdo.InProcessBackend(topology), lam, task.mu,
-            tdo.BarzilaiBorwein(30, tdo.RelativeTolerance()), tdo.ChebyshevGossip(m), messages=messages,
-        )
-        if (found := cost(task, optimizer, best)) < best:
-            best, setting = found, f"λ {lam:g}, M {m}, {messages} message(s)"
+    best, setting = budget, "none at or below the default's cost"
+    for messages, m in itertools.product((1, 2), steps):
+        last = math.inf
+        for lam in reversed(LAMS[name]):
+            backend, gossip = tdo.InProcessBackend(topology), tdo.ChebyshevGossip(m)
+            optimizer = tdo.AcceleratedSPDO(
+                task.restart(), backend, lam, task.mu, gossip=gossip, messages=messages
+            )
+            if (found := cost(task, optimizer, best)) < best:
+                best, setting = found, f"λ {lam:g}, M {m}, {messages} message(s)"
+            if not (error := task.grad_norm()) < 3 * last:
+                break  # lam has become too small for this gossip
+            last = error
     return best, setting
 
 
@@ -57,7 +62,7 @@ def main():
             optimizer = METHODS[method](task.restart(), tdo.InProcessBackend(GRAPHS[graph][0]), task.mu)
             costs.append(cost(task, optimizer, 30_000))
         if not args.no_grid:
-            best, setting = best_of_grid(task, name, graph, 2 * costs[0] if math.isfinite(costs[0]) else 3000)
+            best, setting = best_of_grid(task, name, graph, min(costs[0], 3000))
             costs += [best, round(costs[0] / best, 2), setting]
         row(name, graph, alpha, *costs)
 

@@ -57,7 +57,9 @@ def vector_error(run, backend):
     for r in range(1, 11):
         optimizer.step(problem)
         if expected := run["after_round"].get(str(r)):
-            errors.append((problem.rows() - torch.tensor(expected, dtype=torch.float64)[backend.workers]).abs().max())
+            errors.append(
+                (problem.rows() - torch.tensor(expected, dtype=torch.float64)[backend.workers]).abs().max()
+            )
     return float(torch.stack(errors).max())
 
 
@@ -74,7 +76,7 @@ class Case:
     def build(self, backend, dtype=torch.float64, **more):
         problem = Logistic(backend, dtype)
         if self.constants:
-            more["constants"] = tdo.estimate_constants([problem.x], backend, problem)
+            more["constants"] = tdo.estimate_constants([problem.x], backend, problem, iterations=3)
         optimizer = self.method([problem.x], backend, **self.args, **more)
         return problem, optimizer if self.wrap is None else tdo.DCatalyst(optimizer, **self.wrap)
 

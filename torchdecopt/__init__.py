@@ -10,8 +10,8 @@ from torchdecopt.experiment.checkpoint import Checkpointer
 from torchdecopt.experiment.partitions import dirichlet_shard
 from torchdecopt.network.backend import GossipBackend, InProcessBackend
 from torchdecopt.network.distributed import DistributedBackend
-from torchdecopt.network.rendezvous import init_process_group
 from torchdecopt.network.gossip import ChebyshevGossip, FastGossip, HubAverage, PlainGossip
+from torchdecopt.network.rendezvous import init_process_group
 from torchdecopt.network.topology import Topology
 from torchdecopt.optim.accelerated_spdo import AcceleratedSPDO
 from torchdecopt.optim.base import DecentralizedOptimizer
@@ -29,9 +29,58 @@ from torchdecopt.optim.vr_extra import VREXTRA
 from torchdecopt.simulation import WorkerStack
 from torchdecopt.solvers.barzilai_borwein import BarzilaiBorwein
 from torchdecopt.solvers.gradient import AcceleratedProximalGradient, GradientDescent, NesterovDescent
-from torchdecopt.solvers.stopping import AbsoluteTolerance, GeometricTightening, PolynomialTightening, RelativeTolerance
+from torchdecopt.solvers.stopping import (
+    AbsoluteTolerance,
+    GeometricTightening,
+    PolynomialTightening,
+    RelativeTolerance,
+)
 from torchdecopt.solvers.torch_solver import TorchSolver
 
 __version__ = "0.1.0"
 
-__all__ = ['presets', 'prox', 'Constants', 'estimate_constants', 'sample_dissimilarity', 'CheckpointError', 'GossipError', 'MismatchError', 'NonFiniteError', 'Checkpointer', 'dirichlet_shard', 'GossipBackend', 'InProcessBackend', 'DistributedBackend', 'init_process_group', 'ChebyshevGossip', 'FastGossip', 'HubAverage', 'PlainGossip', 'Topology', 'AcceleratedSPDO', 'DecentralizedOptimizer', 'DCatalyst', 'DecentralizedSGD', 'DPAG', 'GradientTracking', 'Mudag', 'PMGTLSVRG', 'PUDA', 'PushSumSONATA', 'SONATA', 'SPDO', 'VREXTRA', 'WorkerStack', 'BarzilaiBorwein', 'AcceleratedProximalGradient', 'GradientDescent', 'NesterovDescent', 'AbsoluteTolerance', 'GeometricTightening', 'PolynomialTightening', 'RelativeTolerance', 'TorchSolver']
+__all__ = [
+    "DPAG",
+    "PMGTLSVRG",
+    "PUDA",
+    "SONATA",
+    "SPDO",
+    "VREXTRA",
+    "AbsoluteTolerance",
+    "AcceleratedProximalGradient",
+    "AcceleratedSPDO",
+    "BarzilaiBorwein",
+    "ChebyshevGossip",
+    "CheckpointError",
+    "Checkpointer",
+    "Constants",
+    "DCatalyst",
+    "DecentralizedOptimizer",
+    "DecentralizedSGD",
+    "DistributedBackend",
+    "FastGossip",
+    "GeometricTightening",
+    "GossipBackend",
+    "GossipError",
+    "GradientDescent",
+    "GradientTracking",
+    "HubAverage",
+    "InProcessBackend",
+    "MismatchError",
+    "Mudag",
+    "NesterovDescent",
+    "NonFiniteError",
+    "PlainGossip",
+    "PolynomialTightening",
+    "PushSumSONATA",
+    "RelativeTolerance",
+    "Topology",
+    "TorchSolver",
+    "WorkerStack",
+    "dirichlet_shard",
+    "estimate_constants",
+    "init_process_group",
+    "presets",
+    "prox",
+    "sample_dissimilarity",
+]

@@ -9,8 +9,10 @@ from typing import Any
 def number(name: str, value: Any, *, zero: bool = False, most: float = math.inf) -> float:
     """Return ``value`` as a finite float above 0 (or from 0, with ``zero``) and at most ``most``."""
     real = isinstance(value, numbers.Real) and not isinstance(value, bool)
-    if (real or getattr(value, "ndim", None) == 0) and math.isfinite(value) and (
-        0 < value <= most or (zero and value == 0)
+    if (
+        (real or getattr(value, "ndim", None) == 0)
+        and math.isfinite(value)
+        and (0 < value <= most or (zero and value == 0))
     ):
         return float(value)
     bounds = ("at least 0" if zero else "above 0") + (f" and at most {most:g}" if most < math.inf else "")

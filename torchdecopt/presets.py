@@ -22,7 +22,12 @@ from torchdecopt.optim.sonata import SONATA
 from torchdecopt.optim.spdo import SPDO
 from torchdecopt.optim.vr_extra import VREXTRA
 from torchdecopt.solvers.gradient import NesterovDescent
-from torchdecopt.solvers.stopping import AbsoluteTolerance, GeometricTightening, PolynomialTightening, RelativeTolerance
+from torchdecopt.solvers.stopping import (
+    AbsoluteTolerance,
+    GeometricTightening,
+    PolynomialTightening,
+    RelativeTolerance,
+)
 
 __all__ = [
     "accelerated_s_dane",
@@ -41,26 +46,46 @@ __all__ = [
 ]
 
 
-def inexact_pdo(params: Params, backend: GossipBackend, constants: Constants, mu: float = 0.0, **kwargs: Any) -> SONATA:
+def inexact_pdo(
+    params: Params, backend: GossipBackend, constants: Constants, mu: float = 0.0, **kwargs: Any
+) -> SONATA:
     """SPDO paper, Theorem 1 and Appendix H.1: ``λ = 4δ``, with a tolerance that tightens each round."""
-    tuning = {"lam": 4 * _similarity(constants.delta, constants), "inner": NesterovDescent(stop=PolynomialTightening(mu))}
+    tuning = {
+        "lam": 4 * _similarity(constants.delta, constants),
+        "inner": NesterovDescent(stop=PolynomialTightening(mu)),
+    }
     return SONATA(params, backend, **{**tuning, **kwargs})
 
 
-def spdo(params: Params, backend: GossipBackend, constants: Constants, mu: float = 0.0, **kwargs: Any) -> SPDO:
+def spdo(
+    params: Params, backend: GossipBackend, constants: Constants, mu: float = 0.0, **kwargs: Any
+) -> SPDO:
     """SPDO paper, Theorem 3: ``λ = 20δ`` and ``σ² = 1/10``."""
-    tuning = {"lam": 20 * _similarity(constants.delta, constants), "inner": NesterovDescent(stop=RelativeTolerance(10**-0.5))}
+    tuning = {
+        "lam": 20 * _similarity(constants.delta, constants),
+        "inner": NesterovDescent(stop=RelativeTolerance(10**-0.5)),
+    }
     return SPDO(params, backend, mu=mu, **{**tuning, **kwargs})
 
 
-def accelerated_spdo(params: Params, backend: GossipBackend, constants: Constants, mu: float = 0.0, **kwargs: Any) -> AcceleratedSPDO:
+def accelerated_spdo(
+    params: Params, backend: GossipBackend, constants: Constants, mu: float = 0.0, **kwargs: Any
+) -> AcceleratedSPDO:
     """SPDO paper, Theorem 5: ``λ = 96δ`` and ``σ² = 1/352``."""
-    tuning = {"lam": 96 * _similarity(constants.delta, constants), "inner": NesterovDescent(stop=RelativeTolerance(352**-0.5))}
+    tuning = {
+        "lam": 96 * _similarity(constants.delta, constants),
+        "inner": NesterovDescent(stop=RelativeTolerance(352**-0.5)),
+    }
     return AcceleratedSPDO(params, backend, mu=mu, **{**tuning, **kwargs})
 
 
 def accelerated_sonata(
-    params: Params, backend: GossipBackend, constants: Constants, mu: float = 0.0, surrogate: str = "full", **kwargs: Any
+    params: Params,
+    backend: GossipBackend,
+    constants: Constants,
+    mu: float = 0.0,
+    surrogate: str = "full",
+    **kwargs: Any,
 ) -> DCatalyst:
     """DCatalyst over SONATA, with ``K`` = β for the full surrogate and L for the linear one.
 
@@ -84,18 +109,24 @@ def inexact_accelerated_sonata(
     return accelerated_sonata(params, backend, constants, mu, **kwargs)
 
 
-def dcatalyst_puda(params: Params, backend: GossipBackend, constants: Constants, mu: float = 0.0, **kwargs: Any) -> DCatalyst:
+def dcatalyst_puda(
+    params: Params, backend: GossipBackend, constants: Constants, mu: float = 0.0, **kwargs: Any
+) -> DCatalyst:
     """DCatalyst paper, section 4.2: δ brings the condition number down to the network's, ``1 / gap``."""
     gap = constants.spectral_gap
     return _catalyst(PUDA(params, backend, **kwargs), _rounded(constants.L_max * gap), mu, stretch=1 / gap)
 
 
-def dcatalyst_pmgt_lsvrg(params: Params, backend: GossipBackend, constants: Constants, mu: float = 0.0, **kwargs: Any) -> DCatalyst:
+def dcatalyst_pmgt_lsvrg(
+    params: Params, backend: GossipBackend, constants: Constants, mu: float = 0.0, **kwargs: Any
+) -> DCatalyst:
     """DCatalyst paper, section 7.3.1: ``δ = L − μ`` and ``⌈log(L / μ)⌉`` inner rounds."""
     return _catalyst(PMGTLSVRG(params, backend, **kwargs), _rounded(constants.L), mu)
 
 
-def dcatalyst_vr_extra(params: Params, backend: GossipBackend, constants: Constants, mu: float = 0.0, **kwargs: Any) -> DCatalyst:
+def dcatalyst_vr_extra(
+    params: Params, backend: GossipBackend, constants: Constants, mu: float = 0.0, **kwargs: Any
+) -> DCatalyst:
     """DCatalyst paper, section 7.3.2: ``δ = L − μ`` and ``⌈log(L / μ) / 2⌉`` inner rounds."""
     return _catalyst(VREXTRA(params, backend, **kwargs), _rounded(constants.L), mu, stretch=0.5)
 
@@ -106,7 +137,9 @@ def sonata_star(params: Params, backend: GossipBackend, constants: Constants, **
     return SONATA(params, backend, **{**tuning, **kwargs})
 
 
-def accelerated_sonata_star(params: Params, backend: GossipBackend, constants: Constants, mu: float = 0.0, **kwargs: Any) -> DCatalyst:
+def accelerated_sonata_star(
+    params: Params, backend: GossipBackend, constants: Constants, mu: float = 0.0, **kwargs: Any
+) -> DCatalyst:
     """Accelerated SONATA paper, Algorithm 4: :func:`accelerated_sonata` through a hub."""
     return accelerated_sonata(params, backend, constants, mu, **{"gossip": HubAverage(), **kwargs})
 
@@ -121,7 +154,9 @@ def s_dane(params: Params, backend: GossipBackend, mu: float | None = None, **kw
     return SPDO(params, backend, mu=mu, **{"gossip": HubAverage(), "messages": 2, **kwargs})
 
 
-def accelerated_s_dane(params: Params, backend: GossipBackend, mu: float | None = None, **kwargs: Any) -> AcceleratedSPDO:
+def accelerated_s_dane(
+    params: Params, backend: GossipBackend, mu: float | None = None, **kwargs: Any
+) -> AcceleratedSPDO:
     """Accelerated S-DANE: Accelerated-SPDO with exact averages through a hub."""
     return AcceleratedSPDO(params, backend, mu=mu, **{"gossip": HubAverage(), "messages": 2, **kwargs})
 

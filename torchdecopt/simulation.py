@@ -49,10 +49,14 @@ class WorkerStack(nn.Module):
                 raise ValueError(f"expected an input for each of {self.workers} workers, got {len(batch)}")
         tensors, dense = self._tensors(), all(isinstance(batch, Tensor) for batch in inputs)
         if self.vectorize and dense and self.stacked:
-            call = torch.vmap(lambda own, *args: functional_call(self.module, own, args), randomness="different")
+            call = torch.vmap(
+                lambda own, *args: functional_call(self.module, own, args), randomness="different"
+            )
             return call(tensors, *inputs)
         # One unbind per parameter keeps the backward pass linear in the number of workers.
-        rows = {name: t.unbind() for name, t in tensors.items() if self.stacked and isinstance(t, nn.Parameter)}
+        rows = {
+            name: t.unbind() for name, t in tensors.items() if self.stacked and isinstance(t, nn.Parameter)
+        }
         outputs: list[Any] = []
         for i, args in enumerate(zip(*inputs, strict=True) if inputs else [()] * self.workers):
             if args and args[0] is None:

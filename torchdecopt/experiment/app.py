@@ -29,7 +29,16 @@ from torchdecopt.network.rendezvous import first_value, init_process_group
 
 _PACKAGE = Path(__file__).parents[1]
 CONF = _PACKAGE / "conf" if (_PACKAGE / "conf").is_dir() else _PACKAGE.parent / "conf"
-_EXPLAINED = (ValueError, TypeError, OSError, ImportError, FloatingPointError, GossipError, HydraException, OmegaConfBaseException)
+_EXPLAINED = (
+    ValueError,
+    TypeError,
+    OSError,
+    ImportError,
+    FloatingPointError,
+    GossipError,
+    HydraException,
+    OmegaConfBaseException,
+)
 _FULL_ERROR = "HYDRA_FULL_ERROR"
 _OURS = "TORCHDECOPT_ONE_LINE_ERRORS"  # set when the app, not the user, asked Hydra for its exceptions
 
@@ -47,7 +56,10 @@ def _by_size(size: str, quick: Any, paper: Any) -> Any:
 
 
 OmegaConf.register_new_resolver("launch", lambda: _launch(), use_cache=True, replace=True)
-OmegaConf.register_new_resolver("first_of", lambda *values: next(v for v in values if v is not None), replace=True)
+OmegaConf.register_new_resolver(
+    "first_of", lambda *values: next(v for v in values if v is not None), replace=True
+)
+OmegaConf.register_new_resolver("if_null", lambda value, then: then if value is None else None, replace=True)
 OmegaConf.register_new_resolver("by_size", _by_size, replace=True)
 
 
@@ -63,7 +75,9 @@ class SweepReport(Callback):
         # Jobs may have run in other processes, so their files are the only word of them.
         runs = [RunDirectory(path.parent) for path in sweep.rglob("run.json")]
         _diverged.extend(r.path for r in runs if (r.summary() or {}).get("status") == "diverged")
-        page = write_report([sweep], sweep / "report", options.metric, options.tolerance, list(options.split), options.against)
+        page = write_report(
+            [sweep], sweep / "report", options.metric, options.tolerance, list(options.split), options.against
+        )
         print(f"report in {page}", flush=True)
 
 
@@ -75,7 +89,13 @@ def task(cfg: DictConfig) -> float:
         sys.path.append(settings.runtime.cwd)  # for a `_target_` in the user's own file
     directory = Path(settings.runtime.output_dir)
     try:
-        summary = run(_anchored(cfg, settings), directory, list(settings.overrides.task), _launch() + directory.name, settings)
+        summary = run(
+            _anchored(cfg, settings),
+            directory,
+            list(settings.overrides.task),
+            _launch() + directory.name,
+            settings,
+        )
     except _EXPLAINED as error:
         _remove_if_empty(directory)
         _fail(error)
@@ -120,7 +140,12 @@ def _anchored(cfg: DictConfig, settings: DictConfig) -> DictConfig:
 
     for key in ("resume", "dataset.root", "dataset.path", "dataset.test_path", "topology.path"):
         if (value := OmegaConf.select(cfg, key)) is not None:
-            OmegaConf.update(cfg, key, [absolute(v) for v in value] if OmegaConf.is_list(value) else absolute(value), merge=False)
+            OmegaConf.update(
+                cfg,
+                key,
+                [absolute(v) for v in value] if OmegaConf.is_list(value) else absolute(value),
+                merge=False,
+            )
     return cfg
 
 
@@ -136,13 +161,19 @@ def _fail(error: BaseException) -> NoReturn:
     if _OURS not in os.environ:
         raise error
     lines = [line.strip() for line in str(error).splitlines() if line.strip()]
-    text = " ".join(line for line in lines if not line.startswith(("full_key:", "object_type=", "reference_type=")))
+    text = " ".join(
+        line for line in lines if not line.startswith(("full_key:", "object_type=", "reference_type="))
+    )
     text = text.split("Config search path:")[0].split("See https://")[0].strip()
     cause = error.__cause__ or error.__context__
     if isinstance(error, OmegaConfBaseException) and error.full_key and str(error.full_key) not in text:
         text = f"{error.full_key}: {text}"
     elif isinstance(error, HydraException) and isinstance(cause, OmegaConfBaseException):
         unknown = "To append to your config" in text
-        text = f"{text.split(' To append')[0]} No such key; see --help" if unknown else f"{text}: {str(cause).splitlines()[0]}"
+        text = (
+            f"{text.split(' To append')[0]} No such key; see --help"
+            if unknown
+            else f"{text}: {str(cause).splitlines()[0]}"
+        )
     print(f"error: {text}", file=sys.stderr, flush=True)
     raise SystemExit(2)

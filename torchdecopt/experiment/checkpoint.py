@@ -63,7 +63,9 @@ class Checkpointer:
             checkpoints.save(step=step + 1)
     """
 
-    def __init__(self, directory: str | os.PathLike[str], optimizer: AnyOptimizer, keep: int = 2, **extras: Any) -> None:
+    def __init__(
+        self, directory: str | os.PathLike[str], optimizer: AnyOptimizer, keep: int = 2, **extras: Any
+    ) -> None:
         self.directory, self._optimizer, self._method = Path(directory), optimizer, unwrap(optimizer)
         self._backend, self._keep, self._extras = self._method.backend, _checks.count("keep", keep), extras
         for name, extra in extras.items():
@@ -102,7 +104,9 @@ class Checkpointer:
         for rank, failure in enumerate(self._gather(problem)):
             if failure:
                 shutil.rmtree(folder, ignore_errors=True)
-                raise CheckpointError(f"no checkpoint was made, and earlier ones are kept. Rank {rank}: {failure}")
+                raise CheckpointError(
+                    f"no checkpoint was made, and earlier ones are kept. Rank {rank}: {failure}"
+                )
         with suppress(OSError):  # the marker only sharpens an error message
             (folder / "complete").touch()
         self._good = [*self._good, number][-self._keep :]
@@ -126,12 +130,16 @@ class Checkpointer:
             try:
                 content = self._read(folder)
                 if different := sorted(self._extras.keys() ^ content["extras"].keys()):
-                    raise CheckpointError(f"only one of the saved run and this one has {different[0]}; name the same extras")
+                    raise CheckpointError(
+                        f"only one of the saved run and this one has {different[0]}; name the same extras"
+                    )
             except CheckpointError as error:
                 refusal = str(error)
             except Exception as error:  # damage surfaces as nearly any exception
                 damage = str(error) or type(error).__name__
-            damages, refusals, completed = zip(*self._gather([damage, refusal, (folder / "complete").exists()]), strict=True)
+            damages, refusals, completed = zip(
+                *self._gather([damage, refusal, (folder / "complete").exists()]), strict=True
+            )
             if any(refusals):
                 raise CheckpointError(f"cannot resume from {folder}: {next(filter(None, refusals))}")
             if not any(damages):
@@ -142,7 +150,9 @@ class Checkpointer:
             lost = lost or (reason if any(completed) else None)
             warnings.warn(f"{reason}; falling back to the checkpoint before it", stacklevel=2)
         if lost:
-            raise CheckpointError(f"no checkpoint is usable: {lost}. Bring each rank's files to it, or start a new run")
+            raise CheckpointError(
+                f"no checkpoint is usable: {lost}. Bring each rank's files to it, or start a new run"
+            )
         self._good = []
         return None
 
@@ -168,12 +178,22 @@ class Checkpointer:
             name: extra.get_state() if isinstance(extra, torch.Generator) else extra.state_dict()
             for name, extra in self._extras.items()
         }
-        return {"format_version": FORMAT_VERSION, "optimizer": state, "random": generators, "extras": extras, "progress": progress}
+        return {
+            "format_version": FORMAT_VERSION,
+            "optimizer": state,
+            "random": generators,
+            "extras": extras,
+            "progress": progress,
+        }
 
     def _read(self, folder: Path) -> dict[str, Any]:
         """Join the files that hold this rank's workers."""
         wanted, parts = self._backend.workers, []
-        spans = [(int(m[1]), int(m[2]), p) for p in folder.glob("*.pt") if (m := re.fullmatch(r"workers-(\d+)-(\d+)", p.stem))]
+        spans = [
+            (int(m[1]), int(m[2]), p)
+            for p in folder.glob("*.pt")
+            if (m := re.fullmatch(r"workers-(\d+)-(\d+)", p.stem))
+        ]
         for first, last, path in sorted(spans):
             if last < wanted[0] or first > wanted[-1]:
                 continue
@@ -182,9 +202,13 @@ class Checkpointer:
                     raise OSError(f"{path.name} fails its checksum")
             parts.append(torch.load(path, map_location="cpu", weights_only=True))
             if parts[-1]["format_version"] != FORMAT_VERSION:
-                raise CheckpointError(f"it has format {parts[-1]['format_version']}; upgrade torchdecopt to read it")
+                raise CheckpointError(
+                    f"it has format {parts[-1]['format_version']}; upgrade torchdecopt to read it"
+                )
             if (held := list(parts[-1]["optimizer"]["workers"])) != [str(w) for w in range(first, last + 1)]:
-                raise CheckpointError(f"{path.name} holds the state of worker {', '.join(held)}; restore the right file")
+                raise CheckpointError(
+                    f"{path.name} holds the state of worker {', '.join(held)}; restore the right file"
+                )
             parts[0]["optimizer"]["workers"].update(parts[-1]["optimizer"]["workers"])
         if parts:
             snapshot.verify(self._method, parts[0]["optimizer"])  # another number of workers is no damage

@@ -10,9 +10,33 @@ from omegaconf import MISSING, DictConfig, OmegaConf
 from torchdecopt import _checks
 
 # What may change when a run resumes. The data may move, since checkpoints hold its checksums.
-_FREE = ("stop", "checkpoint", "resume", "eval", "report", "tensorboard", "progress", "diagnose", "device", "timeout", "size")
+_FREE = (
+    "stop",
+    "checkpoint",
+    "resume",
+    "eval",
+    "report",
+    "tensorboard",
+    "progress",
+    "diagnose",
+    "device",
+    "timeout",
+    "size",
+)
 _FREE_IN_DATASET = ("root", "path", "test_path")
-METRICS = ("grad_norm", "loss", "distance", "objective_gap", "consensus_error", "test_accuracy", "worker_accuracy", "exchanges", "bytes_sent", "grad_evals", "seconds")
+METRICS = (
+    "grad_norm",
+    "loss",
+    "distance",
+    "objective_gap",
+    "consensus_error",
+    "test_accuracy",
+    "worker_accuracy",
+    "exchanges",
+    "bytes_sent",
+    "grad_evals",
+    "seconds",
+)
 
 
 @dataclass
@@ -86,6 +110,9 @@ class Config:
     tensorboard: bool = False
     report: Report = field(default_factory=Report)
     size: str | None = None
+    # For sweeps that vary several keys together: those keys read ${cases[${case}].NAME}.
+    cases: list[Any] = field(default_factory=list)
+    case: str = "0"
 
 
 ConfigStore.instance().store(name="schema", node=Config)
@@ -97,7 +124,14 @@ def validate(cfg: DictConfig) -> None:
     _checks.choice("dtype", cfg.dtype, ("float32", "float64"))
     _checks.choice("problem.weighting", cfg.problem.weighting, ("pooled", "uniform"))
     _checks.choice("size", cfg.size, (None, "quick", "paper"))
-    for key in ("stop.grad_norm", "stop.distance", "stop.objective_gap", "problem.l2", "problem.l1", "problem.huber_slope"):
+    for key in (
+        "stop.grad_norm",
+        "stop.distance",
+        "stop.objective_gap",
+        "problem.l2",
+        "problem.l1",
+        "problem.huber_slope",
+    ):
         _checks.optional(key, OmegaConf.select(cfg, key), zero=True)
     for key in ("problem.huber_curvature", "problem.last_worker_scale", "timeout", "report.tolerance"):
         _checks.optional(key, OmegaConf.select(cfg, key))
@@ -106,7 +140,11 @@ def validate(cfg: DictConfig) -> None:
         if (value := OmegaConf.select(cfg, key)) is not None:
             _checks.count(key, value, bound)
     _checks.choice("report.metric", cfg.report.metric, (None, *METRICS))
-    gaps = {name for name in ("distance", "objective_gap") if cfg.stop[name] is not None or cfg.report.metric == name}
+    gaps = {
+        name
+        for name in ("distance", "objective_gap")
+        if cfg.stop[name] is not None or cfg.report.metric == name
+    }
     if gaps and not cfg.problem.reference:
         raise ValueError(f"{gaps.pop()} needs the optimum; add problem.reference=true")
     if cfg.report.metric == "worker_accuracy" and not cfg.eval.workers:
@@ -114,8 +152,10 @@ def validate(cfg: DictConfig) -> None:
     method = str(OmegaConf.to_container(cfg.method, resolve=False))
     for key in ("gossip", "inner", "local_steps"):
         value = cfg[key].get("_target_") if isinstance(cfg[key], DictConfig) else cfg[key]
-        if value is not None and "${" + key + "}" not in method:
-            raise ValueError(f"this method has no use for {key}; drop that override, or choose another method")
+        if value is not None and "${" + key not in method:
+            raise ValueError(
+                f"this method has no use for {key}; drop that override, or choose another method"
+            )
 
 
 def inherit(saved: dict[str, Any], cfg: DictConfig, overrides: Sequence[str]) -> DictConfig:
@@ -145,7 +185,11 @@ def flatten(tree: Any, prefix: str = "") -> dict[str, Any]:
     """Nested dictionaries as one, with dotted keys."""
     if not isinstance(tree, dict):
         return {prefix[:-1]: tree}
-    return {key: value for name, branch in tree.items() for key, value in flatten(branch, f"{prefix}{name}.").items()}
+    return {
+        key: value
+        for name, branch in tree.items()
+        for key, value in flatten(branch, f"{prefix}{name}.").items()
+    }
 
 
 def _fixed(cfg: DictConfig) -> dict[str, Any]:
@@ -162,4 +206,6 @@ def shared(cfg: DictConfig) -> dict[str, Any]:
 
 def target_metric(cfg: DictConfig) -> str:
     """The metric that the app returns: ``report.metric``, or else the one that it stops on."""
-    return cfg.report.metric or next((name for name in ("distance", "objective_gap") if cfg.stop[name] is not None), "grad_norm")
+    return cfg.report.metric or next(
+        (name for name in ("distance", "objective_gap") if cfg.stop[name] is not None), "grad_norm"
+    )

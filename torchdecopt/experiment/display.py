@@ -14,7 +14,9 @@ def tensorboard_writer() -> Any:
     try:
         from torch.utils.tensorboard import SummaryWriter
     except ImportError:
-        raise ValueError("tensorboard=true needs the tensorboard package; run pip install tensorboard") from None
+        raise ValueError(
+            "tensorboard=true needs the tensorboard package; run pip install tensorboard"
+        ) from None
     return SummaryWriter
 
 
@@ -24,12 +26,25 @@ class Display:
     def __init__(self, cfg: DictConfig, directory: Path, round: int, exchanges: int) -> None:
         self._unit = "round" if cfg.stop.rounds is not None else "exchanges"
         total, done = (cfg.stop.rounds, round) if self._unit == "round" else (cfg.stop.exchanges, exchanges)
-        self._bar = tqdm(total=total, initial=done, unit=f" {self._unit.rstrip('s')}s", disable=not cfg.progress, leave=False, mininterval=0.5)
-        self._board = tensorboard_writer()(directory / "tensorboard", purge_step=round + 1 if round else None) if cfg.tensorboard else None
+        self._bar = tqdm(
+            total=total,
+            initial=done,
+            unit=f" {self._unit.rstrip('s')}s",
+            disable=not cfg.progress,
+            leave=False,
+            mininterval=0.5,
+        )
+        self._board = (
+            tensorboard_writer()(directory / "tensorboard", purge_step=round + 1 if round else None)
+            if cfg.tensorboard
+            else None
+        )
 
     def update(self, figures: dict[str, Any]) -> None:
         """Show a line of metrics."""
-        self._bar.set_postfix_str(f"loss {figures['loss']:.5g}, grad_norm {figures['grad_norm']:.2e}", refresh=False)
+        self._bar.set_postfix_str(
+            f"loss {figures['loss']:.5g}, grad_norm {figures['grad_norm']:.2e}", refresh=False
+        )
         self._bar.update(figures[self._unit] - self._bar.n)
         for name, value in figures.items() if self._board else ():
             if value is not None and name != "round":
@@ -45,7 +60,11 @@ class Display:
 def closing_summary(summary: dict[str, Any], directory: Path) -> str:
     """A few lines on how the run ended."""
     s = summary
-    quality = [f"{name} {s[name]:.4g}" for name in ("loss", "grad_norm", "distance", "test_accuracy") if s.get(name) is not None]
+    quality = [
+        f"{name} {s[name]:.4g}"
+        for name in ("loss", "grad_norm", "distance", "test_accuracy")
+        if s.get(name) is not None
+    ]
     lines = [
         f"{s['status']} after {s['round']} rounds, {s['exchanges']} exchanges, {s['bytes_sent'] / 1e6:.3g} MB and "
         f"{s['grad_evals']:.4g} gradients per worker, {s['seconds']:.1f} s",

@@ -18,7 +18,9 @@ def lattice(n: int, rows: int | None = None, periodic: bool = False, weights: st
     return (Topology.torus if periodic else Topology.grid)(rows, n // rows, weights)
 
 
-def edge_list(n: int, path: str, weights: str | None = None, directed: bool = False, encoding: str | None = None) -> Topology:
+def edge_list(
+    n: int, path: str, weights: str | None = None, directed: bool = False, encoding: str | None = None
+) -> Topology:
     """Two workers per line, numbered from 0, or from 1 to ``n``. Comments, a title and a header are skipped."""
     edges: dict[int, tuple[int, int]] = {}
     for number, line in enumerate(read_text(str(path), encoding).split("\n"), 1):
@@ -26,7 +28,9 @@ def edge_list(n: int, path: str, weights: str | None = None, directed: bool = Fa
         marked = re.search(r"[;\t]", content)  # then a comma is a decimal mark
         cells = [cell for cell in re.split(r"[;\s]+" if marked else r"[,|\s]+", content) if cell]
         whole = [re.fullmatch(r"([-+]?\d{1,18})([.,]0+)?", cell) for cell in cells]
-        if not cells or (not edges and not (whole[0] or (len(cells) == 2 and whole[1] and len(cells[0]) < 3))):
+        if not cells or (
+            not edges and not (whole[0] or (len(cells) == 2 and whole[1] and len(cells[0]) < 3))
+        ):
             continue
         if len(cells) != 2 or not (whole[0] and whole[1]):
             raise ValueError(
@@ -40,7 +44,13 @@ def edge_list(n: int, path: str, weights: str | None = None, directed: bool = Fa
     first = int(min(ends) == 1 and max(ends) == n)
     for number, edge in edges.items():
         if not all(first <= end < n + first for end in edge):
-            raise ValueError(f"{path}, line {number}: {edge} names a worker outside 0 to {n - 1}; correct it, or set workers")
+            raise ValueError(
+                f"{path}, line {number}: {edge} names a worker outside 0 to {n - 1}; correct it, or set workers"
+            )
     if max(ends) < n - 1:
-        raise ValueError(f"{path} ends at worker {max(ends)}, which leaves the rest of {n} disconnected; set workers")
-    return Topology.from_edges(n, [(a - first, b - first) for a, b in edges.values()], weights, directed=directed)
+        raise ValueError(
+            f"{path} ends at worker {max(ends)}, which leaves the rest of {n} disconnected; set workers"
+        )
+    return Topology.from_edges(
+        n, [(a - first, b - first) for a, b in edges.values()], weights, directed=directed
+    )

@@ -40,8 +40,12 @@ class Job:
         together(control, lambda: _check_device(cfg.device))
         source = together(control, lambda: open_source(cfg))
         if source.train is None and any(override.startswith("partition") for override in overrides):
-            raise ValueError("each worker has its own file, so there is nothing to partition; drop that override")
-        topology = together(control, lambda: instantiate(cfg.topology, _partial_=True, _convert_="all")(cfg.workers))
+            raise ValueError(
+                "each worker has its own file, so there is nothing to partition; drop that override"
+            )
+        topology = together(
+            control, lambda: instantiate(cfg.topology, _partial_=True, _convert_="all")(cfg.workers)
+        )
         self.backend = backend_for(topology, cfg.timeout)
         shards = distribute(cfg, source, self.backend)
         model = together(control, lambda: _model(cfg, shards, len(self.backend.workers)))
@@ -53,12 +57,16 @@ class Job:
         self.method = unwrap(self.optimizer)
         self._steps = self.method.local_steps
         if cfg.batch_size is not None and self._steps is None and not self._sampled:
-            raise ValueError("batch_size needs a method that samples: add local_steps=20 inner=sgd, or use method=pmgt_lsvrg")
+            raise ValueError(
+                "batch_size needs a method that samples: add local_steps=20 inner=sgd, or use method=pmgt_lsvrg"
+            )
         self._batch = cfg.batch_size if self._steps else None
         self._sampled_delta = None
         if cfg.diagnose:
             self._constants()
-            self._sampled_delta = sample_dissimilarity(self.workload.stack, self.backend, self.workload.backward, seed=cfg.seed)
+            self._sampled_delta = sample_dissimilarity(
+                self.workload.stack, self.backend, self.workload.backward, seed=cfg.seed
+            )
         self.evaluator = Evaluator(cfg, self.workload, self.method)
 
     def round(self) -> None:
@@ -67,7 +75,9 @@ class Job:
             self.optimizer.step(self._closure)
             return
         for step in range(self.method.rounds * self._steps, (self.method.rounds + 1) * self._steps):
-            self.workload.backward(None, self.workload.minibatch(step, self._batch) if self._batch else None, step)
+            self.workload.backward(
+                None, self.workload.minibatch(step, self._batch) if self._batch else None, step
+            )
             self.optimizer.step()
 
     def grad_evals(self) -> float:
@@ -131,10 +141,14 @@ class Job:
         if problem.l1 and problem.prox is not None:
             raise ValueError("problem.l1 and problem.prox are both set; keep one")
         if problem.prox is not None and not isinstance(problem.prox, DictConfig):
-            raise ValueError(f"problem.prox={problem.prox} is no operator; choose one with prox=, as in prox=box")
+            raise ValueError(
+                f"problem.prox={problem.prox} is no operator; choose one with prox=, as in prox=box"
+            )
         operator = prox.L1(problem.l1) if problem.l1 else problem.prox and _instantiate(problem.prox)
         if operator is None and not problem.penalize_bias:
-            raise ValueError("problem.penalize_bias concerns problem.l1 and prox=, and neither is set; drop it")
+            raise ValueError(
+                "problem.penalize_bias concerns problem.l1 and prox=, and neither is set; drop it"
+            )
         free = [p for name, p in named if not problem.penalize_bias and name.endswith("bias")]
         penalised = [p for _, p in named if not any(p is other for other in free)]
         return [{"params": penalised, "prox": operator}, *([{"params": free}] if free else [])]
@@ -162,7 +176,10 @@ def _instantiate(node: DictConfig) -> Any:
         return OmegaConf.to_container(node, resolve=True)
     if node._target_ is None:
         return None
-    options = {str(key): _instantiate(value) if isinstance(value, DictConfig) else value for key, value in node.items()}
+    options = {
+        str(key): _instantiate(value) if isinstance(value, DictConfig) else value
+        for key, value in node.items()
+    }
     if "optimizer_class" in options:
         options["optimizer_class"] = get_object(options["optimizer_class"])
     return get_object(options.pop("_target_"))(**options)
@@ -172,7 +189,9 @@ def _check_device(name: str) -> None:
     try:
         torch.zeros(1, device=name).item()
     except (RuntimeError, AssertionError) as error:
-        raise ValueError(f"device={name} is not available ({str(error).splitlines()[0][:120]}); use device=cpu") from None
+        raise ValueError(
+            f"device={name} is not available ({str(error).splitlines()[0][:120]}); use device=cpu"
+        ) from None
 
 
 def _model(cfg: DictConfig, shards: Shards, hosted: int) -> nn.Module:
@@ -181,7 +200,9 @@ def _model(cfg: DictConfig, shards: Shards, hosted: int) -> nn.Module:
     offered = {"input_shape": tuple(shards.inputs.shape[1:]), "outputs": shards.outputs}
     wanted = inspect.signature(factory.func).parameters
     torch.manual_seed(cfg.seed)
-    model = factory(**{key: value for key, value in offered.items() if key in wanted and key not in factory.keywords})
+    model = factory(
+        **{key: value for key, value in offered.items() if key in wanted and key not in factory.keywords}
+    )
     if not isinstance(model, nn.Module):
         raise TypeError(f"model._target_ must build an nn.Module, got {type(model).__name__}")
     model, problems = model.to(shards.inputs.device, shards.inputs.dtype).eval(), []
@@ -201,7 +222,14 @@ def _model(cfg: DictConfig, shards: Shards, hosted: int) -> nn.Module:
             f"the model must map samples of shape {offered['input_shape']} to {shards.outputs} outputs, but {problems[-1]}"
         )
     if flat:
-        shards.inputs, shards.test = shards.inputs.flatten(1), shards.test and (shards.test[0].flatten(1), shards.test[1])
+        shards.inputs, shards.test = (
+            shards.inputs.flatten(1),
+            shards.test and (shards.test[0].flatten(1), shards.test[1]),
+        )
     size = sum(p.nbytes for p in model.parameters())
-    require_memory(_MODEL_COPIES * hosted * size, f"the state of {hosted} workers", "use fewer workers or features, or more hosts")
+    require_memory(
+        _MODEL_COPIES * hosted * size,
+        f"the state of {hosted} workers",
+        "use fewer workers or features, or more hosts",
+    )
     return model.train()

@@ -51,15 +51,35 @@ class Loop:
     def __init__(self, cfg: DictConfig, job: Job, progress: dict[str, Any] | None) -> None:
         self._stop, self._job, self._method = cfg.stop, job, job.method
         self._evaluate_every, self._save_every = cfg.eval.every or job.rounds_per_pass(), cfg.checkpoint.every
-        self._exchanges = DEFAULT_EXCHANGES if cfg.stop.exchanges is None and cfg.stop.rounds is None else cfg.stop.exchanges
+        self._exchanges = (
+            DEFAULT_EXCHANGES
+            if cfg.stop.exchanges is None and cfg.stop.rounds is None
+            else cfg.stop.exchanges
+        )
         checksums = job.workload.shards.checksums
-        self.progress = progress or {"logged": -1, "seconds": 0.0, "cost": 0, "first_grad_norm": 0.0, "data": checksums}
+        self.progress = progress or {
+            "logged": -1,
+            "seconds": 0.0,
+            "cost": 0,
+            "first_grad_norm": 0.0,
+            "data": checksums,
+        }
         if self.progress["data"] != checksums:
-            worker = next(w for w, (a, b) in enumerate(zip(self.progress["data"], checksums, strict=True)) if a != b)
-            raise ValueError(f"cannot resume: worker {worker}'s data has changed; restore it, or start a new run")
+            worker = next(
+                w for w, (a, b) in enumerate(zip(self.progress["data"], checksums, strict=True)) if a != b
+            )
+            raise ValueError(
+                f"cannot resume: worker {worker}'s data has changed; restore it, or start a new run"
+            )
         self._next_check = 0
 
-    def run(self, log: Callable[[dict[str, Any]], None], flush: Callable[[], None], checkpoints: Checkpointer, caught: list[int]) -> dict[str, Any]:
+    def run(
+        self,
+        log: Callable[[dict[str, Any]], None],
+        flush: Callable[[], None],
+        checkpoints: Checkpointer,
+        caught: list[int],
+    ) -> dict[str, Any]:
         """Return the summary. ``caught`` is the list of :func:`deferred_signals`; a stop on any rank joins it."""
         method, progress, start = self._method, self.progress, self._method.rounds
         while True:
@@ -100,14 +120,22 @@ class Loop:
     def _confer(self, caught: list[int]) -> tuple[str | None, list[int]]:
         """Collective: the first NaN on any rank, and the signals that any rank has caught."""
         method = self._method
-        fault = None if method.fault is None else [method._fault_exchange, method.fault.worker, method.fault.round]
+        fault = (
+            None
+            if method.fault is None
+            else [method._fault_exchange, method.fault.worker, method.fault.round]
+        )
         if fault is None and not (finite := method._layout.read().isfinite().all(1)).all():
             fault = [method.exchanges, method.backend.workers[int(finite.int().argmin())], method.rounds]
         stride = int(_CHECK_SECONDS * method.rounds / max(self.progress["seconds"], 1e-3))
-        faults, signals, strides = zip(*method.backend.gather([fault, caught, stride], round=method.rounds), strict=True)
+        faults, signals, strides = zip(
+            *method.backend.gather([fault, caught, stride], round=method.rounds), strict=True
+        )
         self._next_check = method.rounds + max(1, min(strides))
         first = min(filter(None, faults), default=None)
-        return first and str(NonFiniteError(*first[1:])), [number for numbers in signals for number in numbers]
+        return first and str(NonFiniteError(*first[1:])), [
+            number for numbers in signals for number in numbers
+        ]
 
     def _measure(self) -> dict[str, Any]:
         method = self._method
@@ -132,10 +160,15 @@ class Loop:
     def _culprit(self) -> str:
         """Collective: name a worker whose own loss is not finite."""
         backend, losses = self._method.backend, self._job.workload.backward().tolist()
-        own = [worker for worker, loss in zip(backend.workers, losses, strict=True) if not math.isfinite(loss)]
+        own = [
+            worker for worker, loss in zip(backend.workers, losses, strict=True) if not math.isfinite(loss)
+        ]
         if workers := [worker for found in backend.gather(own) for worker in found]:
             return str(NonFiniteError(workers[0], self._method.rounds))
         return f"the objective overflowed in round {self._method.rounds}: use a smaller lr or a larger lam"
 
     def _reached(self, figures: dict[str, Any]) -> bool:
-        return any(self._stop[name] and figures[name] <= self._stop[name] for name in ("grad_norm", "distance", "objective_gap"))
+        return any(
+            self._stop[name] and figures[name] <= self._stop[name]
+            for name in ("grad_norm", "distance", "objective_gap")
+        )

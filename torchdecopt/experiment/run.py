@@ -17,7 +17,11 @@ from torchdecopt.experiment.run_directory import RunDirectory
 
 
 def run(
-    cfg: DictConfig, directory: Path, overrides: Sequence[str] = (), launch: str | None = None, hydra: DictConfig | None = None
+    cfg: DictConfig,
+    directory: Path,
+    overrides: Sequence[str] = (),
+    launch: str | None = None,
+    hydra: DictConfig | None = None,
 ) -> dict[str, Any]:
     """Collective: run the job in rank 0's ``directory``, and return its summary.
 
@@ -27,10 +31,15 @@ def run(
     control = backend_for(None, cfg.timeout)
     chief = control.rank == 0
     plan = control.gather(together(control, lambda: _plan(cfg, directory, launch) if chief else None))[0]
-    target, source, saved = RunDirectory(plan["target"]), plan["source"] and RunDirectory(plan["source"]), plan["saved"]
+    # The directories are rank 0's, relative to the working directory if they lie in it, since hosts may differ.
+    target, saved = RunDirectory(Path(plan["target"]).resolve()), plan["saved"]
+    source = RunDirectory(Path(plan["source"]).resolve()) if plan["source"] else None
     if saved is not None:
         cfg = config.inherit(saved["config"], cfg, overrides)
-        overrides = [*saved["overrides"], *(o for o in overrides if o not in saved["overrides"] and not o.startswith("resume="))]
+        overrides = [
+            *saved["overrides"],
+            *(o for o in overrides if o not in saved["overrides"] and not o.startswith("resume=")),
+        ]
     together(control, lambda: config.validate(cfg))
     control.agree(config.shared(cfg))
     together(control, lambda: chief and cfg.tensorboard and tensorboard_writer())
@@ -43,8 +52,14 @@ def run(
         checkpoints = Checkpointer(target.checkpoints, job.optimizer, cfg.checkpoint.keep)
 
     def begin() -> Display:
-        history = [line for line in (source.metrics() if source else []) if line["round"] <= loop.progress["logged"]]
-        choices = saved["choices"] if saved else {k: v for k, v in (hydra.runtime.choices if hydra else {}).items() if "/" not in k}
+        history = [
+            line for line in (source.metrics() if source else []) if line["round"] <= loop.progress["logged"]
+        ]
+        choices = (
+            saved["choices"]
+            if saved
+            else {k: v for k, v in (hydra.runtime.choices if hydra else {}).items() if "/" not in k}
+        )
         setup = {"launch": launch, "overrides": list(overrides), "choices": choices, **job.describe()}
         target.begin(setup, cfg, hydra, history)
         if job.method.rounds:
@@ -78,13 +93,28 @@ def _plan(cfg: DictConfig, directory: Path, launch: str | None) -> dict[str, Any
         if source is None or any(target.checkpoints.glob("*/complete")):
             source = target
     elif target.occupied() and (source is None or source.path != target.path):
-        raise ValueError(f"{target.path} holds an earlier run; continue it with resume={target.path}, or choose another hydra.run.dir")
+        raise ValueError(
+            f"{target.path} holds an earlier run; continue it with resume={target.path}, or choose another hydra.run.dir"
+        )
     if source is not None and source.setup() is None:
-        raise ValueError(f"resume={cfg.resume} is not a run directory, since it has no run.json; check the path")
-    return {"target": str(target.path), "source": source and str(source.path), "saved": source and source.setup()}
+        raise ValueError(
+            f"resume={cfg.resume} is not a run directory, since it has no run.json; check the path"
+        )
+    return {
+        "target": _portable(target),
+        "source": source and _portable(source),
+        "saved": source and source.setup(),
+    }
 
 
-def _finish(cfg: DictConfig, target: RunDirectory, summary: dict[str, Any], model: dict[str, Any] | None) -> None:
+def _portable(directory: RunDirectory) -> str:
+    here = Path.cwd()
+    return str(directory.path.relative_to(here) if directory.path.is_relative_to(here) else directory.path)
+
+
+def _finish(
+    cfg: DictConfig, target: RunDirectory, summary: dict[str, Any], model: dict[str, Any] | None
+) -> None:
     target.finish(summary, model)
     if cfg.report.plot:
         from torchdecopt.experiment.report.figures import save_run_plot

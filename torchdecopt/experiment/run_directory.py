@@ -45,7 +45,13 @@ class RunDirectory:
                 break
         return lines
 
-    def begin(self, setup: dict[str, Any], cfg: DictConfig, hydra: DictConfig | None, history: Sequence[dict[str, Any]]) -> None:
+    def begin(
+        self,
+        setup: dict[str, Any],
+        cfg: DictConfig,
+        hydra: DictConfig | None,
+        history: Sequence[dict[str, Any]],
+    ) -> None:
         """Record the set-up, and start the metrics from ``history``."""
         (self.path / ".hydra").mkdir(parents=True, exist_ok=True)
         configs = {
@@ -55,7 +61,10 @@ class RunDirectory:
         self._write("run.json", json.dumps({"format_version": FORMAT_VERSION, **setup, **configs}) + "\n")
         # Hydra would write these before the job could refuse the directory of an earlier run.
         self._write(".hydra/config.yaml", OmegaConf.to_yaml(cfg))
-        self._write(".hydra/overrides.yaml", OmegaConf.to_yaml(OmegaConf.create([o.replace("${", "\\${") for o in setup["overrides"]])))
+        self._write(
+            ".hydra/overrides.yaml",
+            OmegaConf.to_yaml(OmegaConf.create([o.replace("${", "\\${") for o in setup["overrides"]])),
+        )
         if hydra is not None:
             self._write(".hydra/hydra.yaml", OmegaConf.to_yaml({"hydra": OmegaConf.to_container(hydra)}))
         (self.path / "summary.json").unlink(missing_ok=True)
@@ -88,7 +97,9 @@ class RunDirectory:
             content = json.loads(path.read_text(encoding="utf-8"))
             version = content["format_version"]
         except (ValueError, KeyError, TypeError):
-            raise ValueError(f"{path} is damaged, or not torchdecopt's; restore it, or choose another directory") from None
+            raise ValueError(
+                f"{path} is damaged, or not torchdecopt's; restore it, or choose another directory"
+            ) from None
         if version != FORMAT_VERSION:
             raise ValueError(f"{path} has format {version}; upgrade torchdecopt to read it")
         return content

@@ -38,8 +38,12 @@ class Workload:
         self.sizes = [shards.sizes[worker] for worker in backend.workers]
         self._starts = [0, *accumulate(self.sizes)]
         mean_size, like = sum(shards.sizes) / len(shards.sizes), shards.inputs
-        self.weights = like.new_tensor([size / mean_size if problem.weighting == "pooled" else 1 for size in self.sizes])
-        self.scales = like.new_tensor([problem.last_worker_scale if w == cfg.workers - 1 else 1 for w in backend.workers])
+        self.weights = like.new_tensor(
+            [size / mean_size if problem.weighting == "pooled" else 1 for size in self.sizes]
+        )
+        self.scales = like.new_tensor(
+            [problem.last_worker_scale if w == cfg.workers - 1 else 1 for w in backend.workers]
+        )
         self.l2, self._huber = problem.l2, (problem.huber_slope, problem.huber_curvature)
         self._blocks = list(self._group()) if self.linear else []
         self._orders: dict[tuple[int, int], np.ndarray] = {}
@@ -59,7 +63,10 @@ class Workload:
         with torch.no_grad():
             if batch is not None:
                 indices, weights = (part.reshape(len(self.sizes), -1) for part in batch)
-                batch = indices + indices.new_tensor(self._starts[:-1])[:, None], weights * self.weights[:, None]
+                batch = (
+                    indices + indices.new_tensor(self._starts[:-1])[:, None],
+                    weights * self.weights[:, None],
+                )
             if self.linear:
                 self._linear(set(chosen), batch, losses)
             else:
@@ -67,7 +74,9 @@ class Workload:
                     losses[row] = self._general(row, batch, step)
             for p in params:
                 assert p.grad is not None
-                value, slope = self.regulariser(by_worker(p, self.backend).reshape(len(losses), -1), self.scales[:, None])
+                value, slope = self.regulariser(
+                    by_worker(p, self.backend).reshape(len(losses), -1), self.scales[:, None]
+                )
                 losses += value
                 by_worker(p.grad, self.backend).add_(slope.view(by_worker(p, self.backend).shape))
         return losses
@@ -95,13 +104,17 @@ class Workload:
                 orders[worker, number] = order
                 indices[row, passes == number] = order[places[passes == number]]
         self._orders = orders
-        return torch.from_numpy(indices).to(self.weights.device), self.weights.new_full(indices.shape, 1 / size)
+        return torch.from_numpy(indices).to(self.weights.device), self.weights.new_full(
+            indices.shape, 1 / size
+        )
 
     def importance(self) -> list[Tensor] | Tensor | None:
         """Each sample's smoothness, where the model lets it be known."""
         if not self.linear:
             return None
-        lengths = torch.linalg.vector_norm(self.shards.inputs.flatten(1), dim=1).square() + (self.template.bias is not None)
+        lengths = torch.linalg.vector_norm(self.shards.inputs.flatten(1), dim=1).square() + (
+            self.template.bias is not None
+        )
         parts = (self.loss.curvature * lengths + self.l2).clamp(min=1e-12).split(self.sizes)
         return list(parts) if self.backend.stacked else parts[0]
 
@@ -116,7 +129,14 @@ class Workload:
         module, blocks = self.stack.module, self._blocks
         assert isinstance(module, nn.Linear)
         if batch is not None:
-            blocks = [(range(len(self.sizes)), self.shards.inputs.flatten(1)[batch[0]], self.shards.targets[batch[0]], batch[1])]
+            blocks = [
+                (
+                    range(len(self.sizes)),
+                    self.shards.inputs.flatten(1)[batch[0]],
+                    self.shards.targets[batch[0]],
+                    batch[1],
+                )
+            ]
         params = [p for p in (module.weight, module.bias) if p is not None]
         values = [by_worker(p, self.backend) for p in params]
         grads = [by_worker(p.grad, self.backend) for p in params if p.grad is not None]
@@ -144,12 +164,19 @@ class Workload:
         inputs, start = self.shards.inputs.flatten(1), 0
         while start < len(self.sizes):
             stop = start + 1
-            while stop < len(self.sizes) and (stop + 1 - start) * max(self.sizes[start : stop + 1]) * inputs[0].nbytes <= _BLOCK_BYTES:
+            while (
+                stop < len(self.sizes)
+                and (stop + 1 - start) * max(self.sizes[start : stop + 1]) * inputs[0].nbytes <= _BLOCK_BYTES
+            ):
                 stop += 1
             sizes, span = self.sizes[start:stop], slice(self._starts[start], self._starts[stop])
-            weights = torch.repeat_interleave(self.weights[start:stop] / inputs.new_tensor(sizes), torch.tensor(sizes, device=inputs.device))
+            weights = torch.repeat_interleave(
+                self.weights[start:stop] / inputs.new_tensor(sizes), torch.tensor(sizes, device=inputs.device)
+            )
             x, y, w = (
-                t.unflatten(0, (len(sizes), -1)) if len(set(sizes)) == 1 else pad_sequence(list(t.split(sizes)), batch_first=True)
+                t.unflatten(0, (len(sizes), -1))
+                if len(set(sizes)) == 1
+                else pad_sequence(list(t.split(sizes)), batch_first=True)
                 for t in (inputs[span], self.shards.targets[span], weights)
             )
             yield range(start, stop), x, y, w
@@ -161,7 +188,11 @@ class Workload:
             weights = (self.weights[row] / len(indices)).expand(len(indices))
         else:
             indices, weights = batch[0][row], batch[1][row]
-        tensors, total, parts = self.stack._tensors(), self.weights.new_zeros(()), math.ceil(len(indices) / _CHUNK)
+        tensors, total, parts = (
+            self.stack._tensors(),
+            self.weights.new_zeros(()),
+            math.ceil(len(indices) / _CHUNK),
+        )
         rows = {name: by_worker(t.data, self.backend)[row] for name, t in tensors.items()}
         for name, tensor in tensors.items():
             if tensor.grad is not None:  # backward() then adds straight into this worker's row
@@ -171,7 +202,9 @@ class Workload:
                 own = dict(rows)
                 with torch.enable_grad():
                     outputs = functional_call(self.stack.module, own, (self.shards.inputs[chunk],))
-                    each = self.loss.value(outputs.reshape(len(chunk), -1).T[None], self.shards.targets[chunk][None])
+                    each = self.loss.value(
+                        outputs.reshape(len(chunk), -1).T[None], self.shards.targets[chunk][None]
+                    )
                     (loss := (each * weight).sum()).backward()
                 total += loss
                 for name, tensor in rows.items():
@@ -181,7 +214,9 @@ class Workload:
 
     @contextmanager
     def _seeded(self, row: int, step: int) -> Iterator[None]:
-        seed = int(np.random.SeedSequence([self._seed, 2, self.backend.workers[row], step]).generate_state(1)[0])
+        seed = int(
+            np.random.SeedSequence([self._seed, 2, self.backend.workers[row], step]).generate_state(1)[0]
+        )
         device = self.weights.device
         with torch.random.fork_rng([device] if device.type == "cuda" else []):
             torch.default_generator.manual_seed(seed)

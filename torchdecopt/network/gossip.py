@@ -95,6 +95,20 @@ def chebyshev_contraction(topology: Topology, steps: int) -> float:
     return 2 / (1 + math.cosh(min(700, steps * math.acosh((2 - high - low) / (high - low)))))
 
 
+def settling_rounds(topology: Topology, gossip: Gossip) -> int:
+    """The uses of ``gossip`` after which the workers agree well enough to bear a step with momentum."""
+    if isinstance(gossip, HubAverage):
+        return 1
+    if topology.directed:
+        left = topology.rho**gossip.steps
+    else:
+        schedule, current, previous = gossip._schedule(topology), 1.0, 1.0
+        for alpha, beta, gamma in schedule.terms:
+            current, previous = (alpha * topology.spectrum[1] + beta) * current + gamma * previous, current
+        left = abs(1 + schedule.gain * (current - 1))
+    return 1 if left <= 0.6 else math.ceil(1 / (1 - left))
+
+
 def cheapest(topology: Topology, contraction: float) -> Gossip:
     """The operator with the fewest exchanges that leaves at most ``contraction`` of the disagreement."""
     steps = 1

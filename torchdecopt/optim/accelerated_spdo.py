@@ -14,8 +14,6 @@ from torchdecopt.optim.proximal import Inner, ProximalMethod, Send
 from torchdecopt.optim.restarts import Restarts
 from torchdecopt.prox import ProxLike
 
-RESTART_ALWAYS = False
-
 
 class AcceleratedSPDO(ProximalMethod):
     """SPDO with momentum: the fewest messages on smooth convex problems. On a complete graph, Acc-S-DANE.
@@ -31,8 +29,8 @@ class AcceleratedSPDO(ProximalMethod):
     between rounds, since the next minibatch gradient is taken there.
 
     Args:
-        mu: the strong convexity that the objective already has. If it is omitted, the momentum restarts
-            adaptively; 0 with a given ``lam`` selects the paper's convex form.
+        mu: the strong convexity that the objective already has. If it or ``lam`` is omitted, the
+            momentum restarts adaptively; 0 with a given ``lam`` selects the paper's convex form.
         max_momentum: caps ``q / (q + a)``; 0.3 by default with ``local_steps``, where noise needs it.
         lam, inner, gossip, prox, local_steps, options: as for :class:`SPDO`.
 
@@ -69,14 +67,16 @@ class AcceleratedSPDO(ProximalMethod):
         cap = _checks.number("max_momentum", max_momentum, zero=True, most=1)
         self._most_scaled_q = cap / (1 - cap) ** 2 if cap < 1 else math.inf  # λq at that momentum
         lam, settings = _checks.optional("lam", lam), {"max_momentum": cap}
-        super().__init__(params, backend, lam, mu, inner, gossip, prox, settings, {}, local_steps=local_steps, **options)
+        super().__init__(
+            params, backend, lam, mu, inner, gossip, prox, settings, {}, local_steps=local_steps, **options
+        )
 
     def _reset(self) -> None:
         super()._reset()
         layout, local = self._layout, self._local is not None
         self._v, self._q = layout.zeros(), 0.0
         self._scaled_q = layout.zeros(1) if local else None
-        adaptive = not local and (self._mu is None or (self._tunes and (RESTART_ALWAYS or not self._mu)))
+        adaptive = not local and (self._mu is None or self._tunes)
         self._restarts = Restarts(self._channel, self._v, layout.eps) if adaptive else None
 
     def _weight(self, lam: float) -> float:

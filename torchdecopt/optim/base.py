@@ -168,7 +168,9 @@ class DecentralizedOptimizer(torch.optim.Optimizer, Stateful):
         travels with the messages, so the block ends with up to a graph diameter of idle exchanges.
         """
         if self._local is None:
-            raise RuntimeError("join() is for the local_steps style; with a closure, take equally many rounds")
+            raise RuntimeError(
+                "join() is for the local_steps style; with a closure, take equally many rounds"
+            )
         if self._joining is not None:
             raise RuntimeError("join() is already in force; do not nest it")
         self._joining = self._channel.poll(self._layout.zeros(1), 1)
@@ -195,7 +197,9 @@ class DecentralizedOptimizer(torch.optim.Optimizer, Stateful):
                 tensor.copy_(value)
 
     def add_param_group(self, param_group: dict[str, Any]) -> None:
-        groups.check(param_group, self.defaults, type(self).__name__, self._takes_prox and not self.local_steps)
+        groups.check(
+            param_group, self.defaults, type(self).__name__, self._takes_prox and not self.local_steps
+        )
         super().add_param_group(groups.Group(param_group))
 
     def state_dict(self) -> dict[str, Any]:
@@ -325,7 +329,10 @@ class DecentralizedOptimizer(torch.optim.Optimizer, Stateful):
         self._verified = False
         self._channel.polls = [self._joining] if self._joining else []
         if self._solver is not None:
-            old, self._stepper = self._stepper, TorchStepper(self._solver, layout.live(), layout.owners, layout.keys)
+            old, self._stepper = (
+                self._stepper,
+                TorchStepper(self._solver, layout.live(), layout.owners, layout.keys),
+            )
             if old is not None:
                 for worker in range(len(self.backend.workers)):
                     self._stepper.restore(worker, old.export(worker))

@@ -6,8 +6,9 @@ from torch import Tensor
 
 from torchdecopt import _checks
 from torchdecopt.network.backend import GossipBackend
-from torchdecopt.network.gossip import Gossip, cheapest
+from torchdecopt.network.gossip import Gossip, cheapest, settling_rounds
 from torchdecopt.optim.base import DecentralizedOptimizer, Params
+from torchdecopt.optim.outer_loop import stretched
 from torchdecopt.optim.proximal import check_gossip
 from torchdecopt.optim.step_size import POWER_ITERATIONS, Smoothness
 from torchdecopt.prox import ProxLike
@@ -32,7 +33,9 @@ class FirstOrderMethod(DecentralizedOptimizer):
         **options: Any,
     ) -> None:
         if options.pop("local_steps", None) is not None:
-            raise ValueError(f"{type(self).__name__} has no local_steps style; use SPDO, SONATA or GradientTracking")
+            raise ValueError(
+                f"{type(self).__name__} has no local_steps style; use SPDO, SONATA or GradientTracking"
+            )
         defaults = {"prox": prox} if lr is None else {"prox": prox, "lr": _checks.number("lr", lr)}
         settings = {"lr": None if lr is None else "given", **settings}
         super().__init__(params, backend, defaults, settings, **options)
@@ -45,7 +48,9 @@ class FirstOrderMethod(DecentralizedOptimizer):
     def _reset(self) -> None:
         layout = self._layout
         self._started = False
-        self._smoothness = None if "lr" in self.defaults else Smoothness(self._channel, layout.zeros(), layout.eps)
+        self._smoothness = (
+            None if "lr" in self.defaults else Smoothness(self._channel, layout.zeros(), layout.eps)
+        )
 
     def _estimate(self, x: Tensor) -> Tensor:
         """``∇f_i(x)`` with a wrapper's term, keeping the smoothness up to date on the way."""
@@ -54,7 +59,9 @@ class FirstOrderMethod(DecentralizedOptimizer):
             self._smoothness.observe(x, raw)
         elif self._smoothness is not None:
             self._before_sending(raw)
-            self._smoothness.start(smoothness(self._gradient, x, raw, self._layout.eps, POWER_ITERATIONS), x, raw)
+            self._smoothness.start(
+                smoothness(self._gradient, x, raw, self._layout.eps, POWER_ITERATIONS), x, raw
+            )
         return self._shifted(raw, x)
 
     def _lr(self) -> Tensor | float:
@@ -69,6 +76,12 @@ class FirstOrderMethod(DecentralizedOptimizer):
         return {"lr": float(self._lr()) if self._smoothness.value else None, **values}
 
     def _pace(self) -> tuple[float | None, int]:
-        if self._smoothness is None:
-            return 0.3 / max(float(self.param_groups[0]["lr"]), 1e-30), 6
-        return self._smoothness.value, round(3 / self._step_share)
+        if self._smoothness is None:  # a given step has little room for more curvature
+            advice = 0.3 / max(float(self.param_groups[0]["lr"]), 1e-30), 3
+        else:
+            advice = self._smoothness.value, round(1 / self._step_share)
+        return (
+            stretched(advice, settling_rounds(self.backend.topology, self._gossip))
+            if self._gossip
+            else advice
+        )

@@ -7,7 +7,18 @@ from torchdecopt import _checks
 from torchdecopt.prox import _as_prox
 
 # Any other key, such as a name, is the user's own business.
-_OPTIONS = {"lr", "momentum", "betas", "eps", "dampening", "nesterov", "lam", "mu", "relaxation", "local_steps"}
+_OPTIONS = {
+    "lr",
+    "momentum",
+    "betas",
+    "eps",
+    "dampening",
+    "nesterov",
+    "lam",
+    "mu",
+    "relaxation",
+    "local_steps",
+}
 
 
 class Group(dict[str, Any]):
@@ -15,7 +26,9 @@ class Group(dict[str, Any]):
 
     def __missing__(self, key: str) -> Any:
         if key == "lr":
-            raise KeyError("lr: this optimizer chooses its own step size; to schedule it, give it or its inner an lr")
+            raise KeyError(
+                "lr: this optimizer chooses its own step size; to schedule it, give it or its inner an lr"
+            )
         raise KeyError(key)
 
 

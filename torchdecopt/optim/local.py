@@ -29,7 +29,13 @@ class LocalSteps(Stateful):
     _saved = ("phase", "taken", "centre", "mean_x", "mean_gradient", "decayed")
 
     def __init__(
-        self, layout: Layout, stepper: TorchStepper, steps: int, lam: float | None, correction: Tensor | None, reset: bool
+        self,
+        layout: Layout,
+        stepper: TorchStepper,
+        steps: int,
+        lam: float | None,
+        correction: Tensor | None,
+        reset: bool,
     ) -> None:
         self._layout, self._stepper, self._steps, self._reset = layout, stepper, steps, reset
         self._lam, self._correction = lam, correction
@@ -40,7 +46,9 @@ class LocalSteps(Stateful):
         self.decayed = layout.zeros(len(layout.params))  # Σ lr · weight_decay under decoupled decay
         self._direction = layout.zeros()
 
-    def step(self, groups: Groups, outer: OuterLoop | None, scale: Tensor | None, overflow: Tensor | None) -> None:
+    def step(
+        self, groups: Groups, outer: OuterLoop | None, scale: Tensor | None, overflow: Tensor | None
+    ) -> None:
         """Take one inner step on the gradients in ``.grad``, which a GradScaler has multiplied by ``scale``."""
         layout, grads = self._layout, self._layout.grads()
         self.phase += 1

@@ -12,6 +12,12 @@ from torchdecopt.optim.restarts import Restarts
 _FIRST_ALPHA = (math.sqrt(5) - 1) / 2
 
 
+def stretched(advice: tuple[float | None, int], rounds: int) -> tuple[float | None, int]:
+    """A base's ``(delta, inner rounds)``, lengthened to ``rounds``: a longer loop can solve a weaker term."""
+    delta, least = advice
+    return advice if rounds <= least else (delta and delta * least / rounds, rounds)
+
+
 class OuterLoop(Stateful):
     """Holds the proximal term ``delta / 2 ‖x − z‖²``, and moves ``z`` every few rounds.
 
@@ -22,7 +28,12 @@ class OuterLoop(Stateful):
     _saved = ("z", "previous", "alpha", "count", "inner_round", "length", "started", "_chosen", "_restarts")
 
     def __init__(
-        self, delta: float | None, mu: float | None, inner_rounds: int | None, max_momentum: float, noisy: bool
+        self,
+        delta: float | None,
+        mu: float | None,
+        inner_rounds: int | None,
+        max_momentum: float,
+        noisy: bool,
     ) -> None:
         self._given, self._mu, self._inner_rounds, self._max_momentum = delta, mu, inner_rounds, max_momentum
         self._noisy = noisy
@@ -57,7 +68,7 @@ class OuterLoop(Stateful):
         elif self._mu == 0 and not self._noisy and not self._from_centre:
             self.length = max(1, math.ceil(math.log(self.count + 1)))
         else:
-            self.length = pace[1]
+            self.length = pace[1] if self._from_centre or self._noisy else max(3, pace[1])
         if self.inner_round < self.length:
             self._chosen = self._chosen or pace[0] or 0.0
             return

@@ -82,4 +82,4 @@ class PMGTLSVRG(FirstOrderMethod):
         return x
 
     def _pace(self) -> tuple[float | None, int]:
-        return self._svrg.pace(*super()._pace())
+        return self._svrg.pace(super()._pace())

@@ -8,10 +8,10 @@ from torch import Tensor
 
 from torchdecopt import _checks
 from torchdecopt.network.backend import GossipBackend
-from torchdecopt.network.gossip import ChebyshevGossip, Gossip, PlainGossip, chebyshev_contraction, cheapest
+from torchdecopt.network.gossip import Gossip, PlainGossip, cheapest, settling_rounds
 from torchdecopt.optim.base import DecentralizedOptimizer, Params
 from torchdecopt.optim.local import LocalSteps
-from torchdecopt.optim.similarity import Similarity
+from torchdecopt.optim.similarity import LOOSEST, Similarity
 from torchdecopt.prox import ProxLike
 from torchdecopt.solvers.barzilai_borwein import BarzilaiBorwein
 from torchdecopt.solvers.base import InnerSolver
@@ -23,9 +23,8 @@ from torchdecopt.solvers.torch_solver import TorchSolver
 Inner = InnerSolver | TorchSolver
 Send = Callable[..., None]
 
-CONTRACTION = 0.55  # of the default gossip with one message a round; weaker gossip cannot hold momentum
-LEAD = 0.3
-BOOST = 0.3
+_DAMPING = 0.3
+_TWO_MESSAGE_CONTRACTION = 0.4
 
 
 def check_gossip(gossip: Gossip | None, backend: GossipBackend) -> None:
@@ -60,7 +59,8 @@ class ProximalMethod(DecentralizedOptimizer):
 
     With one message a round, the solve comes first and uses the ``h`` of the round before, and ``h + g``
     travels with the iterates. The delay would let stiff directions swing, so the solve also gets
-    ``0.3 (g − g⁻)``, a damping in proportion to the local curvature that vanishes at the optimum.
+    ``0.3 (g − g⁻)``, a damping in proportion to the local curvature that vanishes at the optimum. Self-tuning
+    scales it down for workers that are alike, which have no need of it.
     """
 
     _saved: ClassVar[tuple[str, ...]] = ("_h", "_memory", "_last_gradient", "_started", "_similarity")
@@ -87,7 +87,9 @@ class ProximalMethod(DecentralizedOptimizer):
         self._require(backend)
         check_gossip(gossip, backend)
         if inner is not None and not isinstance(inner, Inner):
-            raise TypeError(f"inner must be a solver such as TorchSolver(torch.optim.SGD, lr=0.1), got {inner!r}")
+            raise TypeError(
+                f"inner must be a solver such as TorchSolver(torch.optim.SGD, lr=0.1), got {inner!r}"
+            )
         self._given_lam, self._mu = lam, _checks.optional("mu", mu, zero=True)
         self._init = _checks.choice("tracker_init", tracker_init, ("gossip", "zero", "exact"))
         _checks.choice("messages", messages, (None, 1, 2))
@@ -98,7 +100,8 @@ class ProximalMethod(DecentralizedOptimizer):
                 raise ValueError("with local_steps a round is one message and h starts at 0; drop the option")
             inner, gossip = local_solver(inner), gossip or PlainGossip()
         self._given_gossip = gossip
-        self._gossip = gossip or cheapest(backend.topology, CONTRACTION if self._messages == 1 else 0.4)
+        self._contraction = LOOSEST if self._messages == 1 else _TWO_MESSAGE_CONTRACTION
+        self._gossip = gossip or cheapest(backend.topology, self._contraction)
         self._inner = inner or BarzilaiBorwein()
         solver = self._inner if isinstance(self._inner, TorchSolver) else None
         if solver is not None:
@@ -114,7 +117,9 @@ class ProximalMethod(DecentralizedOptimizer):
             "inner solver": solver or type(self._inner).__name__,
             **settings,
         }
-        super().__init__(params, backend, {**defaults, "prox": prox}, settings, solver, local_steps, **options)
+        super().__init__(
+            params, backend, {**defaults, "prox": prox}, settings, solver, local_steps, **options
+        )
 
     @property
     def correction(self) -> Tensor:
@@ -141,10 +146,14 @@ class ProximalMethod(DecentralizedOptimizer):
         self._h, self._memory, self._started = layout.zeros(), layout.zeros(1), False
         delayed = self._messages == 1 and self.local_steps is None
         self._last_gradient = layout.zeros() if delayed else None
-        self._similarity = Similarity(self._channel, self._h, layout.eps, self._mu or 0.0) if self._tunes else None
+        self._similarity = (
+            Similarity(self._channel, self._h, layout.eps, self._mu or 0.0) if self._tunes else None
+        )
         if self.local_steps is not None:
             assert self._stepper is not None and self._solver is not None
-            self._local = LocalSteps(layout, self._stepper, self.local_steps, self._given_lam, self._h, self._solver.reset)
+            self._local = LocalSteps(
+                layout, self._stepper, self.local_steps, self._given_lam, self._h, self._solver.reset
+            )
 
     def _round(self, x: Tensor) -> Tensor:
         first = not self._started
@@ -157,7 +166,10 @@ class ProximalMethod(DecentralizedOptimizer):
             self._track(g)
         lam, h = self._lam(), self._h
         if self._last_gradient is not None and not first:
-            h = h.add(raw - self._last_gradient, alpha=LEAD)
+            h = h.add(
+                raw - self._last_gradient,
+                alpha=_DAMPING * (self._similarity.unlikeness if self._similarity else 1),
+            )
         solution = self._solve(c, raw, g, h, lam)
         descent = solution.x if solution.gradient is None or not lam else (solution.gradient + h).div_(-lam)
         residual = norm(solution.x - c) * (lam + self._shift) if self._composite else norm(g + self._h)
@@ -191,12 +203,9 @@ class ProximalMethod(DecentralizedOptimizer):
 
     def _track(self, g: Tensor, *parts: Tensor) -> None:
         """``h ← mix(h + g) − g``, in one message with ``parts``."""
-        change, gossip, gain = self._h + g, self._operator(), 1.0
-        self._mix(gossip, *parts, changes=[change])
-        if self._tunes and self._given_gossip is None and isinstance(gossip, ChebyshevGossip):
-            # The tracker bears part of the negative spectrum that the shifted polynomial avoids.
-            gain = 1 / (1 - BOOST * chebyshev_contraction(self.backend.topology, gossip.steps))
-        self._h.add_(change, alpha=gain)
+        change = self._h + g
+        self._mix(self._operator(), *parts, changes=[change])
+        self._h += change
 
     def _solve(self, c: Tensor, raw: Tensor, g: Tensor, h: Tensor, lam: float) -> Solution:
         outer = self._outer
@@ -221,7 +230,9 @@ class ProximalMethod(DecentralizedOptimizer):
     def _solve_with_torch(self, problem: Subproblem, solver: TorchSolver) -> Solution:
         assert self._stepper is not None
         if problem.prox is not None:
-            raise ValueError("a TorchSolver cannot apply a prox; use NesterovDescent, or the default inner solver")
+            raise ValueError(
+                "a TorchSolver cannot apply a prox; use NesterovDescent, or the default inner solver"
+            )
         if solver.reset:
             self._stepper.optimizer.state.clear()
         # Weight decay is part of the objective here, and so of the gradient already.
@@ -243,16 +254,21 @@ class ProximalMethod(DecentralizedOptimizer):
         return max(self._similarity.lam - self._shift, 0.05 * self._similarity.lam)
 
     def _operator(self) -> Gossip:
-        gossip = self._gossip
-        if self._similarity is None or self._given_gossip is not None or not isinstance(gossip, ChebyshevGossip):
-            return gossip
-        return ChebyshevGossip(gossip.steps + min(self._similarity.strikes, 4) * -(-gossip.steps // 4))
+        tuner = self._similarity
+        if tuner is None or self._given_gossip is not None:
+            return self._gossip
+        return cheapest(
+            self.backend.topology, min(tuner.contraction, self._contraction) * 0.7 ** min(tuner.strikes, 4)
+        )
 
     def _tuning(self) -> dict[str, float | None]:
         lr = float(self.param_groups[0]["lr"]) if "lr" in self.defaults else None
         return {"lam": self._lam() or self._given_lam, "lr": lr, "gossip_steps": self._operator().steps}
 
     def _pace(self) -> tuple[float | None, int]:
-        if self._similarity is not None:
-            return self._similarity.lam, 1
-        return self._given_lam or None, 2 if self._local else 3
+        if self._local is not None:
+            return self._given_lam or None, 2
+        rounds = settling_rounds(self.backend.topology, self._gossip)
+        return (
+            (self._similarity.lam, rounds) if self._similarity else (self._given_lam or None, max(2, rounds))
+        )

@@ -1,6 +1,5 @@
 """PUDA: Prox-ED, EXTRA and DIGing."""
 
-import math
 from typing import Any
 
 import torch
@@ -8,9 +7,10 @@ from torch import Tensor
 
 from torchdecopt import _checks
 from torchdecopt.network.backend import GossipBackend
-from torchdecopt.network.gossip import PlainGossip
+from torchdecopt.network.gossip import PlainGossip, settling_rounds
 from torchdecopt.optim.base import Params
 from torchdecopt.optim.first_order import FirstOrderMethod
+from torchdecopt.optim.outer_loop import stretched
 from torchdecopt.prox import ProxLike
 
 
@@ -56,7 +56,9 @@ class PUDA(FirstOrderMethod):
         self._require(backend)
         self._variant = _checks.choice("variant", variant, ("prox_ed", "extra", "diging"))
         lowest = min(0.0, backend.topology.spectrum[0])
-        self._step_share = {"prox_ed": 1.0, "extra": (5 + 3 * lowest) / 6, "diging": (1 + lowest) ** 2 / 3}[variant]
+        self._step_share = {"prox_ed": 1.0, "extra": (5 + 3 * lowest) / 6, "diging": (1 + lowest) ** 2 / 3}[
+            variant
+        ]
         super().__init__(params, backend, lr, prox, {"variant": variant, **self._more_settings()}, **options)
 
     def _more_settings(self) -> dict[str, Any]:
@@ -92,9 +94,5 @@ class PUDA(FirstOrderMethod):
         return changes
 
     def _pace(self) -> tuple[float | None, int]:
-        # One exchange a round is all the gossip there is, so the inner loop must give it time.
-        delta, rounds = super()._pace()
-        slowness = 1 / (1 - self.backend.topology.spectrum[1])
-        stretch = max(1.0, SLOW * slowness**POW / rounds)
-        return delta and delta / stretch, math.ceil(rounds * stretch)
-SLOW=1;POW=1
+        # The dual variable settles at the pace of plain gossip, and never in a single round.
+        return stretched(super()._pace(), max(3, settling_rounds(self.backend.topology, PlainGossip())))

@@ -1,6 +1,5 @@
 """SONATA on directed and time-varying graphs."""
 
-import math
 from typing import Any
 
 from torch import Tensor
@@ -57,7 +56,9 @@ class PushSumSONATA(SONATA):
         gossip = gossip or PlainGossip()
         if not isinstance(gossip, PlainGossip):
             raise ValueError(f"push-sum takes PlainGossip only, got {gossip!r}")
-        self._step_share = math.sqrt(1 - backend.topology.rho**gossip.steps) / 2 if lam is None else 1.0
+        # Disagreement that circles a directed graph grows unless the step is below gap^(3/2) / L.
+        gap = 1 - backend.topology.rho**gossip.steps if lam is None and backend.topology.directed else 1.0
+        self._step_share = min(0.5, gap**1.5)
         super().__init__(params, backend, lam, surrogate, relaxation, inner, gossip, prox, **options)
 
     @property

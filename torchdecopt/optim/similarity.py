@@ -2,51 +2,75 @@
 
 import math
 from collections.abc import Callable
+from typing import NamedTuple
 
 import torch
 from torch import Tensor
 
 from torchdecopt._state import Stateful
 from torchdecopt.network.channel import Channel
+from torchdecopt.solvers.curvature import coarse_ratio
 from torchdecopt.solvers.subproblem import norm
 
-FIRST_SHARE = 0.3  # of the largest local curvature: λ until the first measurement arrives
-FACTOR = 0.9  # λ's target, as a multiple of the measured dissimilarity
-PULL = 0.5  # the part of the way to the target, in logarithms, that λ goes per measurement
-RISE = 8.0  # a residual this many times its best means divergence
-NOISE = 30.0  # roundings within which a change measures nothing
+LOOSEST = 0.6  # contraction of the gossip; weaker gossip cannot hold momentum
+_TIGHTEST = 0.25
+_FIRST_SHARE = 0.2  # of the largest local curvature: λ until the first measurement arrives
+_ABSORBED = 0.6  # of a worker's own curvature: the dissimilarity that its local solve takes up unaided
+_RISE = 8.0  # a residual this many times its best means divergence
+_NOISE = 30.0  # roundings within which a change measures nothing
+
+
+class Reading(NamedTuple):
+    """Maxima over all workers for one round. A change is from the round before."""
+
+    move: float  # ‖c − c⁻‖
+    drift: float  # ‖h − h⁻‖
+    swing: float  # ‖g − g⁻‖
+    excess: float  # drift − 0.6 swing, worker by worker
+    residual: float
+    size: float  # ‖c‖
+    slope: float  # ‖g‖
+    unsolved: float  # 1 if an inner solve ran out of steps
 
 
 class Similarity(Stateful):
-    """Keeps λ near ``δ̂ = max_i ‖h − h⁻‖ / max_i ‖c − c⁻‖``, the same on all workers.
+    """Keeps λ near ``max_i (‖h − h⁻‖ − 0.6 ‖g − g⁻‖) / max_i ‖c − c⁻‖``, the same on all workers.
 
-    The correction ``h`` follows ``∇f − ∇f_i``, so δ̂ is the dissimilarity of the Hessians along the path.
-    Too small a λ makes the iterates swing along the most dissimilar directions, which raises δ̂. Should the
-    residual still grow or stall, ``strikes`` goes up, and with it λ and the gossip steps. Every quantity is
-    a ratio, so the loss's scale does not matter.
+    The correction ``h`` follows ``∇f − ∇f_i``, so its change is the dissimilarity of the Hessians along the
+    path, and λ has to cover the part that a worker's own curvature does not. Too small a λ makes the
+    iterates swing along the most dissimilar directions, which raises the measure. Should the residual still
+    grow or stall, that is a strike: λ doubles, the gossip tightens and the momentum restarts. Every
+    quantity is a ratio, so the loss's scale does not matter.
+
+    Attributes:
+        contraction: what the gossip should achieve; tighter when λ is small beside the curvature, since a
+            round then gains as much as its gossip allows.
+        unlikeness: from 0 to 1, how much of the gradients' change differs between workers.
     """
 
     _saved = (
-        "lam",
-        "first",
-        "strikes",
-        "caution",
-        "_best",
-        "_best_round",
-        "_measured",
-        "centre",
-        "gradient",
-        "correction",
-        "_poll",
+        *(
+            "lam",
+            "contraction",
+            "unlikeness",
+            "strikes",
+            "_first",
+            "_caution",
+            "_best",
+            "_best_round",
+            "_measured",
+        ),
+        *("_centre", "_gradient", "_correction", "_poll"),
     )
 
     def __init__(self, channel: Channel, like: Tensor, eps: float, mu: float) -> None:
         self._channel, self._eps, self._mu = channel, eps, mu
-        self._poll = channel.poll(like, 7)
-        self.lam = self.first = 0.0
-        self.strikes, self.caution = 0, 1.0
+        self._poll = channel.poll(like, len(Reading._fields))
+        self.lam = self._first = 0.0
+        self.contraction, self.unlikeness = LOOSEST, 1.0
+        self.strikes, self._caution = 0, 1.0
         self._best, self._best_round, self._measured = math.inf, 0, False
-        self.centre, self.gradient, self.correction = (torch.zeros_like(like) for _ in range(3))
+        self._centre, self._gradient, self._correction = (torch.zeros_like(like) for _ in range(3))
 
     def start(self, curvature: Tensor, track: Callable[[], None]) -> None:
         """Agree on a first λ. The messages that carry the estimates also warm up the tracker."""
@@ -57,49 +81,54 @@ class Similarity(Stateful):
                 track()
         finally:
             self._channel.polls.remove(poll)
-        largest = answers[0][0]
-        self.lam = self.first = FIRST_SHARE * (largest if 0 < largest < math.inf else 1.0)
+        self.lam = self._first = _FIRST_SHARE * (answers[0][0] or 1.0)
 
-    def observe(self, centre: Tensor, gradient: Tensor, correction: Tensor, residual: Tensor, unsolved: Tensor, first: bool) -> bool:
+    def observe(
+        self, c: Tensor, g: Tensor, h: Tensor, residual: Tensor, unsolved: Tensor, first: bool
+    ) -> bool:
         """See a finished round; return whether the method should drop its momentum."""
-        struck = False
-        for answer in self._poll.answers():
-            if all(map(math.isfinite, answer)) and not struck:
-                struck = self._adjust(*answer)
+        struck = any(self._adjust(Reading(*answer)) for answer in self._poll.answers())
         if struck:
             self._poll.clear()
         if not first:
-            changes = (norm(a - b) for a, b in [(centre, self.centre), (correction, self.correction), (gradient, self.gradient)])
-            self._poll.ask(*changes, residual, norm(centre), norm(gradient), unsolved.to(centre))
-        self.centre, self.gradient, self.correction = centre, gradient, correction.clone()
+            move, drift, swing = norm(c - self._centre), norm(h - self._correction), norm(g - self._gradient)
+            self._poll.ask(
+                move, drift, swing, drift - _ABSORBED * swing, residual, norm(c), norm(g), unsolved.to(c)
+            )
+        self._centre, self._gradient, self._correction = c, g, h.clone()
         return struck
 
-    def _adjust(
-        self, move: float, change: float, swing: float, residual: float, size: float, slope: float, unsolved: float
-    ) -> bool:
-        now = self._channel.rounds
-        noise = NOISE * self._eps * (slope + self.lam * size)
-        if self.lam * move <= noise:
-            self._best_round = now
+    def _adjust(self, seen: Reading) -> bool:
+        noise = _NOISE * self._eps * (seen.slope + self.lam * seen.size)
+        if self.lam * seen.move <= noise:
+            self._best_round = self._channel.rounds
             return False
+        curvature = seen.swing / seen.move
         # The correction also moves while it catches up by gossip, but no dissimilarity exceeds the curvature.
-        target = FACTOR * self.caution * min(change, swing) / move
-        if unsolved:
-            target = max(target, 2 * self.lam)
-        floor = max(self._mu, 10 * self._eps * self.first)
-        ratio = max(target, floor) / self.lam
-        self.lam *= min(ratio ** (PULL if self._measured else 1), 2.0)
+        target = self._caution * min(seen.excess / seen.move, curvature)
+        # A λ far below the curvature gains nothing, and SPDO divides rounding errors by it.
+        floor = max(self._mu / 2, curvature / 30, 10 * self._eps * self._first)
+        target = max(target, floor, (2 if seen.unsolved else 0.1) * self.lam)
+        self.lam *= coarse_ratio(min((target / self.lam) ** (0.5 if self._measured else 1), 2.0))
         self._measured = True
-        if residual < self._best:
-            self._best, self._best_round = residual, now
-            self.caution = max(1.0, 0.99 * self.caution)
-        patience = 30 + (4 * math.sqrt(self.lam / self._mu) if self._mu else self._best_round)
-        failing = residual > RISE * self._best or now - self._best_round > patience
-        struck = failing and residual > 10 * noise and self.caution < 1e4
+        if curvature:
+            self.unlikeness = (self.unlikeness + coarse_ratio(min(1, 1.5 * seen.drift / seen.swing) ** 2)) / 2
+            self.contraction = min(
+                LOOSEST, max(_TIGHTEST, math.sqrt(self.contraction * 2 * self.lam / curvature))
+            )
+        struck = self._failing(seen.residual) and seen.residual > 10 * noise and self._caution < 1e4
         if struck:
             self.strikes += 1
-            self.caution *= 1.5
+            self._caution *= 1.5
             self.lam *= 2
-            self._best, self._best_round = residual, now
-        self.lam = min(self.lam, 1e6 * self.first)
+            self._best, self._best_round = seen.residual, self._channel.rounds
+        self.lam = min(self.lam, 1e6 * self._first)
         return struck
+
+    def _failing(self, residual: float) -> bool:
+        now = self._channel.rounds
+        if residual < self._best:
+            self._best, self._best_round = residual, now
+            self._caution = max(1.0, 0.99 * self._caution)
+        patience = 30 + (4 * math.sqrt(self.lam / self._mu) if self._mu else self._best_round)
+        return residual > _RISE * self._best or now - self._best_round > patience

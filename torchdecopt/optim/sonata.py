@@ -7,9 +7,10 @@ from torch import Tensor
 
 from torchdecopt import _checks
 from torchdecopt.network.backend import GossipBackend
-from torchdecopt.network.gossip import Gossip
+from torchdecopt.network.gossip import Gossip, settling_rounds
 from torchdecopt.optim.base import Params
 from torchdecopt.optim.local import LocalSteps
+from torchdecopt.optim.outer_loop import stretched
 from torchdecopt.optim.proximal import Inner, ProximalMethod, Send
 from torchdecopt.optim.step_size import POWER_ITERATIONS, Smoothness
 from torchdecopt.prox import ProxLike
@@ -75,7 +76,19 @@ class SONATA(ProximalMethod):
         lam = _checks.optional("lam", lam, zero=not self._linear)
         settings = {"surrogate": surrogate, "relaxation": self._relaxation}
         defaults = self._group_defaults()
-        super().__init__(params, backend, lam, None, inner, gossip, prox, settings, defaults, local_steps=local_steps, **options)
+        super().__init__(
+            params,
+            backend,
+            lam,
+            None,
+            inner,
+            gossip,
+            prox,
+            settings,
+            defaults,
+            local_steps=local_steps,
+            **options,
+        )
 
     def _group_defaults(self) -> dict[str, Any]:
         return {}
@@ -108,7 +121,9 @@ class SONATA(ProximalMethod):
         if estimate.value:
             estimate.observe(x, gradient)
         else:
-            estimate.start(smoothness(self._gradient, x, gradient, self._layout.eps, POWER_ITERATIONS), x, gradient)
+            estimate.start(
+                smoothness(self._gradient, x, gradient, self._layout.eps, POWER_ITERATIONS), x, gradient
+            )
 
     def _update(self, x: Tensor, c: Tensor, t: Tensor, descent: Tensor, lam: float, send: Send) -> Tensor:
         x = c.lerp(t, self._relaxation)
@@ -121,8 +136,10 @@ class SONATA(ProximalMethod):
         return x
 
     def _pace(self) -> tuple[float | None, int]:
-        if not self._linear:
-            return super()._pace()
         if self._smoothness is not None:
-            return self._smoothness.value, 3
-        return 0.3 * (self._given_lam or 1 / max(float(self.param_groups[0]["lr"]), 1e-30)), 6
+            advice = self._smoothness.value, round(1 / self._step_share)
+        elif self._linear:  # a given step has little room for more curvature
+            advice = 0.3 * (self._given_lam or 1 / max(float(self.param_groups[0]["lr"]), 1e-30)), 3
+        else:
+            return super()._pace()
+        return stretched(advice, settling_rounds(self.backend.topology, self._gossip))

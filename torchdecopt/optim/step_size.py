@@ -7,6 +7,7 @@ from torch import Tensor
 
 from torchdecopt._state import Stateful
 from torchdecopt.network.channel import Channel
+from torchdecopt.solvers.curvature import coarse_ratio
 from torchdecopt.solvers.subproblem import norm
 
 POWER_ITERATIONS = 8
@@ -37,7 +38,7 @@ class Smoothness(Stateful):
         """See an exact gradient."""
         for (largest,) in self._poll.answers():
             if self.value < largest < math.inf:
-                self.value = min(largest, 2 * self.value)
+                self.value *= coarse_ratio(min(largest / self.value, 2))
         move, change = norm(x - self.x), norm(gradient - self.gradient)
         clear = (move > 100 * self._eps * norm(x)) & (change > 100 * self._eps * norm(gradient))
         self._poll.ask(torch.where(clear, change / move, 0))

@@ -11,6 +11,7 @@ from torchdecopt import _checks
 from torchdecopt._state import Stateful
 from torchdecopt.network.backend import GossipBackend
 from torchdecopt.optim.first_order import FirstOrderMethod
+from torchdecopt.optim.outer_loop import stretched
 from torchdecopt.optim.step_size import POWER_ITERATIONS
 from torchdecopt.solvers.curvature import smoothness
 
@@ -45,7 +46,10 @@ class LooplessSVRG(Stateful):
         self._sizes = [_checks.count("num_samples", size) for size in sizes.tolist()]
         self._chances: list[np.ndarray] | None = None
         if importance is not None:
-            rows = [torch.as_tensor(row).double().cpu().numpy() for row in (importance if backend.stacked else [importance])]
+            rows = [
+                torch.as_tensor(row).double().cpu().numpy()
+                for row in (importance if backend.stacked else [importance])
+            ]
             if [row.shape for row in rows] != [(size,) for size in self._sizes] or not all(
                 (np.isfinite(row) & (row > 0)).all() for row in rows
             ):
@@ -82,7 +86,9 @@ class LooplessSVRG(Stateful):
         for draw in range(_PROBE_BATCHES if method._smoothness is not None else 0):
             batch, _ = self._draw(x, draw)
 
-            def gradient(point: Tensor, active: Tensor | None, batch: tuple[Tensor, Tensor] = batch) -> Tensor:
+            def gradient(
+                point: Tensor, active: Tensor | None, batch: tuple[Tensor, Tensor] = batch
+            ) -> Tensor:
                 return method._gradient(point, active, *batch, cost=cost)
 
             found = smoothness(gradient, x, gradient(x, None), method._layout.eps, POWER_ITERATIONS)
@@ -105,11 +111,12 @@ class LooplessSVRG(Stateful):
                 indices.append(np.searchsorted(self._cumulative[i], uniform[1:]).clip(max=size - 1))
                 weights.append(1 / (self.batch_size * size * self._chances[i][indices[-1]]))
         rows = slice(None) if self._backend.stacked else 0
-        batch = torch.from_numpy(np.stack(indices))[rows].to(like.device), torch.from_numpy(np.stack(weights))[rows].to(like)
+        batch = (
+            torch.from_numpy(np.stack(indices))[rows].to(like.device),
+            torch.from_numpy(np.stack(weights))[rows].to(like),
+        )
         return batch, torch.tensor(chances)
 
-    def pace(self, delta: float | None, rounds: int) -> tuple[float | None, int]:
+    def pace(self, advice: tuple[float | None, int]) -> tuple[float | None, int]:
         """Stretch a deterministic method's advice to a wrapper, so that snapshots keep up with the centre."""
-        stretch = max(1.0, VRS / (self.share * rounds)) if self.share else 1.0
-        return delta and delta / stretch, round(rounds * stretch)
-VRS=1
+        return stretched(advice, round(0.4 / self.share)) if self.share else advice

@@ -58,4 +58,4 @@ class VREXTRA(PUDA):
         return self._shifted(self._svrg.estimate(self, x), x)
 
     def _pace(self) -> tuple[float | None, int]:
-        return self._svrg.pace(*super()._pace())
+        return self._svrg.pace(super()._pace())

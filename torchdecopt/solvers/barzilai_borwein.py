@@ -4,7 +4,7 @@ import torch
 from torch import Tensor
 
 from torchdecopt.solvers.base import InnerSolver, Iteration
-from torchdecopt.solvers.curvature import smoothness
+from torchdecopt.solvers.curvature import coarse, smoothness
 from torchdecopt.solvers.stopping import StoppingRule
 from torchdecopt.solvers.subproblem import Subproblem, dot, norm
 
@@ -53,7 +53,7 @@ class _Spectral(Iteration):
         s_norm, y_norm = norm(s), norm(y)
         # Where F is not convex along s, the cosine says nothing, and ‖s‖ / ‖y‖ is the cautious length.
         cosine = dot(s / s_norm, y / y_norm)
-        lr = torch.where(cosine > 0, cosine, 0.5) * s_norm / y_norm
+        lr = coarse(torch.where(cosine > 0, cosine, 0.5) * s_norm / y_norm, self.first_lr)
         lr = torch.where(y_norm > 4 * problem.eps * norm(gradient), lr, 2 * self.lr)
         if problem.lam + problem.shift > 0:
             lr = lr.clamp(max=1 / (problem.lam + problem.shift))

@@ -20,6 +20,24 @@ def unit(rows: Tensor, fallback: Tensor) -> Tensor:
     return torch.where((length > 0) & length.isfinite(), rows / length, fallback)
 
 
+def coarse(value: Tensor, reference: Tensor) -> Tensor:
+    """``value``, with its ratio to a positive ``reference`` rounded to about two digits.
+
+    Estimates from differences magnify rounding errors, and feed them back into the iterates. Rounded like
+    this they come out the same on every backend and thread count, and still scale with the loss.
+    """
+    mantissa, exponent = torch.frexp(value / reference)
+    return torch.where(
+        reference > 0, torch.ldexp((128 * mantissa).round() / 128, exponent) * reference, value
+    )
+
+
+def coarse_ratio(ratio: float) -> float:
+    """:func:`coarse` for a plain number."""
+    mantissa, exponent = math.frexp(ratio)
+    return math.ldexp(round(128 * mantissa) / 128, exponent)
+
+
 def smoothness(gradient: Gradient, x: Tensor, g: Tensor, eps: float, iterations: int = 1) -> Tensor:
     """Estimate each worker's largest curvature near ``x`` by power iteration, starting along ``−g``.
 
@@ -45,4 +63,4 @@ def smoothness(gradient: Gradient, x: Tensor, g: Tensor, eps: float, iterations:
         direction = unit(unit(change, noise) + 0.05 * noise, noise)
         change = gradient(x + length * direction, None) - g
         largest = torch.fmax(largest, norm(change) / length)
-    return torch.where((largest > 0) & largest.isfinite(), largest, size)
+    return torch.where((largest > 0) & largest.isfinite(), coarse(largest, size), size)

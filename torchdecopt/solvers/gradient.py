@@ -5,7 +5,7 @@ from torch import Tensor
 
 from torchdecopt import _checks
 from torchdecopt.solvers.base import InnerSolver, Iteration
-from torchdecopt.solvers.curvature import smoothness
+from torchdecopt.solvers.curvature import coarse, smoothness
 from torchdecopt.solvers.stopping import StoppingRule
 from torchdecopt.solvers.subproblem import Subproblem, dot, norm
 
@@ -19,7 +19,9 @@ class GradientDescent(InnerSolver):
         stop: a stopping rule; ``RelativeTolerance()`` if ``steps`` is omitted too.
     """
 
-    def __init__(self, lr: float | None = None, steps: int | None = None, stop: StoppingRule | None = None) -> None:
+    def __init__(
+        self, lr: float | None = None, steps: int | None = None, stop: StoppingRule | None = None
+    ) -> None:
         super().__init__(_checks.optional("lr", lr), steps, stop)
 
     def _begin(self, problem: Subproblem) -> Iteration:
@@ -61,7 +63,12 @@ class _Descent(Iteration):
         if problem.lr is None:
             move, change = norm(x - self.x), norm(gradient - self.gradient)
             clear = (move > 100 * problem.eps * norm(x)) & (change > 100 * problem.eps * norm(gradient))
-            problem.memory.copy_(torch.fmax(problem.memory, torch.where(clear, change / move - problem.shift, 0)))
+            problem.memory.copy_(
+                torch.fmax(
+                    problem.memory,
+                    torch.where(clear, coarse(change / move - problem.shift, problem.memory), 0),
+                )
+            )
             self.lr = 1 / (problem.memory + problem.shift + problem.lam)
             self.x, self.gradient = x, gradient
         return x, gradient

@@ -46,7 +46,9 @@ def open_source(cfg: DictConfig) -> Source:
     source: Source = instantiate(options, _partial_=True, _convert_="all")()
     if source.train is None:
         if limit is not None or fraction:
-            raise ValueError("dataset.limit and dataset.test_fraction need a single file; use dataset.test_path")
+            raise ValueError(
+                "dataset.limit and dataset.test_fraction need a single file; use dataset.test_path"
+            )
         return source
     if limit is not None:
         source.train = source.train.take(slice(_checks.count("dataset.limit", limit)))
@@ -57,7 +59,9 @@ def open_source(cfg: DictConfig) -> Source:
         held, kept = np.split(order, [math.ceil(fraction * len(order))])
         source.train, source.test = source.train.take(np.sort(kept)), source.train.take(np.sort(held))
     if cfg.workers > len(source.train):
-        raise ValueError(f"workers={cfg.workers} exceeds the {len(source.train)} training samples; use fewer workers")
+        raise ValueError(
+            f"workers={cfg.workers} exceeds the {len(source.train)} training samples; use fewer workers"
+        )
     return source
 
 
@@ -72,15 +76,21 @@ def distribute(cfg: DictConfig, source: Source, backend: GossipBackend) -> Shard
 
     def convert(parts: list[Samples]) -> tuple[Tensor, Tensor]:
         targets = torch.from_numpy(np.concatenate([labels.encode(part.labels) for part in parts]))
-        return layout.stack(parts, dtype).to(device), targets.to(device, dtype if targets.is_floating_point() else None)
+        return layout.stack(parts, dtype).to(device), targets.to(
+            device, dtype if targets.is_floating_point() else None
+        )
 
     inputs, targets = together(backend, lambda: convert(own))
     test = together(backend, lambda: None if source.test is None else convert([source.test]))
     sizes = [fact["size"] for fact in facts]
     if cfg.dataset.get("standardize"):
         _standardize(inputs, [sizes[w] for w in backend.workers], None if test is None else test[0], backend)
-    counts = [count for rank in backend.gather([labels.count(samples.labels) for samples in own]) for count in rank]
-    return Shards(inputs, targets, test, labels.outputs, sizes, labels.names, counts, [f["checksum"] for f in facts])
+    counts = [
+        count for rank in backend.gather([labels.count(samples.labels) for samples in own]) for count in rank
+    ]
+    return Shards(
+        inputs, targets, test, labels.outputs, sizes, labels.names, counts, [f["checksum"] for f in facts]
+    )
 
 
 def _own_samples(cfg: DictConfig, source: Source, backend: GossipBackend) -> list[Samples]:
@@ -89,7 +99,9 @@ def _own_samples(cfg: DictConfig, source: Source, backend: GossipBackend) -> lis
         return [source.per_worker(worker, cfg.workers) for worker in backend.workers]
     groups = source.train.labels
     if LOSSES.get(cfg.problem.loss) is LOSSES["squared"] and len(np.unique(groups)) > 2 * _BINS:
-        groups = groups.argsort(kind="stable").argsort() * _BINS // len(groups)  # deciles stand in for classes
+        groups = (
+            groups.argsort(kind="stable").argsort() * _BINS // len(groups)
+        )  # deciles stand in for classes
     shards = instantiate(cfg.partition, _partial_=True)(groups, cfg.workers, seed=cfg.seed)
     return [source.train.take(shards[worker]) for worker in backend.workers]
 
@@ -97,7 +109,9 @@ def _own_samples(cfg: DictConfig, source: Source, backend: GossipBackend) -> lis
 def _describe(samples: Samples) -> dict[str, Any]:
     """What the other workers may know of one worker's data."""
     inputs, text = samples.inputs, samples.labels.dtype.kind == "U"
-    arrays = [inputs.data, inputs.indices, inputs.indptr] if isinstance(inputs, sparse.csr_matrix) else [inputs]
+    arrays = (
+        [inputs.data, inputs.indices, inputs.indptr] if isinstance(inputs, sparse.csr_matrix) else [inputs]
+    )
     values = np.unique(samples.labels)
     checksum = zlib.crc32(repr(samples.labels.tolist()).encode())
     for array in arrays:
@@ -108,7 +122,9 @@ def _describe(samples: Samples) -> dict[str, Any]:
         "columns": samples.columns,
         "first_index": int(inputs.indices.min(initial=1)) if isinstance(inputs, sparse.csr_matrix) else None,
         "text": text,
-        "classes": values.tolist() if len(values) <= _MOST_CLASSES and (text or (values % 1 == 0).all()) else None,
+        "classes": values.tolist()
+        if len(values) <= _MOST_CLASSES and (text or (values % 1 == 0).all())
+        else None,
         "range": None if text else [float(values[0]), float(values[-1])],
         "checksum": checksum,
     }
@@ -127,14 +143,22 @@ class _Features:
         for k, fact in enumerate(everyone):
             who = f"worker {k}" if k < len(workers) else "the test set"
             if odd := sorted(set(fact["columns"] or ()) ^ set(self._columns or ())):
-                raise ValueError(f"only one of worker 0 and {who} has the column {odd[0]!r}; give all files the same columns")
+                raise ValueError(
+                    f"only one of worker 0 and {who} has the column {odd[0]!r}; give all files the same columns"
+                )
             if fact["shape"] != self._shape:
-                raise ValueError(f"a sample has shape {self._shape} for worker 0 and {fact['shape']} for {who}; make them agree")
+                raise ValueError(
+                    f"a sample has shape {self._shape} for worker 0 and {fact['shape']} for {who}; make them agree"
+                )
 
     def stack(self, parts: list[Samples], dtype: torch.dtype) -> Tensor:
         sizes = [len(part) for part in parts]
         what = f"{sum(sizes)} dense samples of {math.prod(self._shape)} features"
-        require_memory(sum(sizes) * math.prod(self._shape) * (dtype.itemsize + 8 / len(parts)), what, "look for a stray large index, or use more hosts")
+        require_memory(
+            sum(sizes) * math.prod(self._shape) * (dtype.itemsize + 8 / len(parts)),
+            what,
+            "look for a stray large index, or use more hosts",
+        )
         result = torch.zeros(sum(sizes), *self._shape, dtype=dtype)
         for rows, part in zip(result.split(sizes), parts, strict=True):
             inputs = part.inputs
@@ -157,20 +181,32 @@ class _Labels:
         self._positive = None if problem.positive is None else self._spell(list(problem.positive))
         regression = self._loss == "squared" and self._positive is None
         if regression and self._text:
-            raise ValueError("regression needs numeric labels, and these are text; set problem.positive, or use problem=softmax")
+            raise ValueError(
+                "regression needs numeric labels, and these are text; set problem.positive, or use problem=softmax"
+            )
         if regression and (self._classes is None or len(self._classes) > 2 * _BINS):
             ends = [end for fact in workers for end in fact["range"]]
             self._classes, self._edges = None, np.linspace(min(ends), max(ends), _BINS + 1)
             self.names, self.outputs = [f"from {edge:.3g}" for edge in self._edges[:-1]], 1
             return
         if self._classes is None:
-            raise ValueError(f"the labels are fractional, or take over {_MOST_CLASSES} values; for regression use problem=ridge")
+            raise ValueError(
+                f"the labels are fractional, or take over {_MOST_CLASSES} values; for regression use problem=ridge"
+            )
         self.names = [_name(value) for value in self._classes.tolist()]
-        self.outputs = len(self.names) if self._loss == "softmax" and self._positive is None else 2 if self._loss == "softmax" else 1
+        self.outputs = (
+            len(self.names)
+            if self._loss == "softmax" and self._positive is None
+            else 2
+            if self._loss == "softmax"
+            else 1
+        )
         listed = ", ".join(self.names[:12])
         if len(self.names) < 2 and not regression:
             raise ValueError(f"every sample has the label {listed}; classification needs two classes")
-        if self._positive is not None and not 0 < len(self._positive) == np.isin(self._positive, self._classes).sum() < len(self.names):
+        if self._positive is not None and not 0 < len(self._positive) == np.isin(
+            self._positive, self._classes
+        ).sum() < len(self.names):
             raise ValueError(f"problem.positive must list some, but not all, of the classes {listed}")
         if self._positive is None and self._loss in ("logistic", "smooth_hinge"):
             if len(self.names) > 2:
@@ -187,7 +223,9 @@ class _Labels:
             return labels
         assert self._classes is not None
         if len(unknown := np.setdiff1d(labels, self._classes)):
-            raise ValueError(f"the test set has the label {_name(unknown[0].item())}, which no worker has; drop those samples")
+            raise ValueError(
+                f"the test set has the label {_name(unknown[0].item())}, which no worker has; drop those samples"
+            )
         if self._positive is None:
             return np.searchsorted(self._classes, labels)
         positive = np.isin(labels, self._positive)
@@ -197,7 +235,9 @@ class _Labels:
         """The class mix, in the order of ``names``."""
         if self._classes is None:
             return np.bincount(np.digitize(labels, self._edges[1:-1]), minlength=_BINS).tolist()
-        return np.bincount(np.searchsorted(self._classes, self._spell(labels)), minlength=len(self.names)).tolist()
+        return np.bincount(
+            np.searchsorted(self._classes, self._spell(labels)), minlength=len(self.names)
+        ).tolist()
 
     def _spell(self, labels: Any) -> np.ndarray:
         if self._text:
@@ -205,7 +245,9 @@ class _Labels:
         try:
             return np.asarray(labels, dtype=np.float64)
         except ValueError:
-            raise ValueError("the training labels are numbers, but problem.positive or the test set has text") from None
+            raise ValueError(
+                "the training labels are numbers, but problem.positive or the test set has text"
+            ) from None
 
 
 def _name(label: object) -> str:

@@ -18,7 +18,9 @@ _DELIMITERS = ",;\t|"
 _HEADER_WITHIN = 100  # lines
 
 
-def read_csv(path: Path, label: str, ignore: Sequence[str], decimal: str | None, encoding: str | None) -> Samples:
+def read_csv(
+    path: Path, label: str, ignore: Sequence[str], decimal: str | None, encoding: str | None
+) -> Samples:
     """Read a table whose header names the ``label`` column. Errors count rows as a spreadsheet does."""
     _checks.choice("dataset.decimal", decimal, (None, "point", "comma"))
     text = unicodedata.normalize("NFC", read_text(path, encoding))
@@ -37,7 +39,9 @@ def read_csv(path: Path, label: str, ignore: Sequence[str], decimal: str | None,
         )
     except pd.errors.ParserError as error:
         cause = str(error).strip().split("C error: ")[-1]
-        raise ValueError(f"{path}: {cause}; give every row the header's columns, and close every quote") from None
+        raise ValueError(
+            f"{path}: {cause}; give every row the header's columns, and close every quote"
+        ) from None
     table = table.fillna("").apply(lambda column: column.str.strip())
     table.index += skipped + 1
     names, table = table.iloc[0].tolist(), table.iloc[1:]
@@ -47,15 +51,25 @@ def read_csv(path: Path, label: str, ignore: Sequence[str], decimal: str | None,
         if str(name) not in names:
             raise ValueError(f"{path} has no column {name!r} to ignore; its columns are {_listed(names)}")
     ignored = {str(name) for name in ignore}
-    kept = [k for k, name in enumerate(names) if k != target and name not in ignored and (name or (table[k] != "").any())]
+    kept = [
+        k
+        for k, name in enumerate(names)
+        if k != target and name not in ignored and (name or (table[k] != "").any())
+    ]
     for k in kept:
         if not names[k]:
-            raise ValueError(f"{path}: column {k + 1} has values but no name; name it, or skip it with dataset.ignore=[\"\"]")
+            raise ValueError(
+                f'{path}: column {k + 1} has values but no name; name it, or skip it with dataset.ignore=[""]'
+            )
         if names.count(names[k]) > 1:
             raise ValueError(f"{path} has two columns named {names[k]!r}; rename one")
     if table.empty or not kept:
-        raise ValueError(f"{path} has no {'rows' if table.empty else 'feature columns'} under its header; add the data")
-    comma = decimal == "comma" if decimal else _uses_decimal_comma(table, [*kept, target], names, delimiter, path)
+        raise ValueError(
+            f"{path} has no {'rows' if table.empty else 'feature columns'} under its header; add the data"
+        )
+    comma = (
+        decimal == "comma" if decimal else _uses_decimal_comma(table, [*kept, target], names, delimiter, path)
+    )
     columns = [_numbers(table[k], comma) for k in kept]
     bad = ~np.isfinite(np.stack(columns, 1))
     if bad.any():
@@ -73,7 +87,14 @@ def read_csv(path: Path, label: str, ignore: Sequence[str], decimal: str | None,
 def _find_header(text: str, label: str, path: Path) -> tuple[int, str]:
     """The number of lines above the header, and the delimiter: the widest reading that names the label."""
     readings = [
-        (number, delimiter, [cell.strip() for cell in next(csv.reader([line[:100_000]], delimiter=delimiter, skipinitialspace=True), [])])
+        (
+            number,
+            delimiter,
+            [
+                cell.strip()
+                for cell in next(csv.reader([line[:100_000]], delimiter=delimiter, skipinitialspace=True), [])
+            ],
+        )
         for number, line in enumerate(text.split("\n", _HEADER_WITHIN)[:_HEADER_WITHIN])
         for delimiter in _DELIMITERS
     ]
@@ -83,7 +104,10 @@ def _find_header(text: str, label: str, path: Path) -> tuple[int, str]:
             return number, delimiter
     for number, line in enumerate(text.split("\n", _HEADER_WITHIN)[:_HEADER_WITHIN]):
         for delimiter in _DELIMITERS:  # a header too long for the csv module's cell limit
-            if len(line) > 100_000 and _position([cell.strip('" ') for cell in line.split(delimiter)], label) >= 0:
+            if (
+                len(line) > 100_000
+                and _position([cell.strip('" ') for cell in line.split(delimiter)], label) >= 0
+            ):
                 return number, delimiter
     if not text.strip():
         raise ValueError(f"{path} is empty; it needs a header and rows")
@@ -92,7 +116,13 @@ def _find_header(text: str, label: str, path: Path) -> tuple[int, str]:
 
 def _position(names: list[str], label: str) -> int:
     folded = [name.casefold() for name in names]
-    return names.index(label) if label in names else folded.index(label.casefold()) if label.casefold() in folded else -1
+    return (
+        names.index(label)
+        if label in names
+        else folded.index(label.casefold())
+        if label.casefold() in folded
+        else -1
+    )
 
 
 def _listed(names: list[str]) -> str:
@@ -100,7 +130,9 @@ def _listed(names: list[str]) -> str:
     return ", ".join(name[:30] for name in shown)
 
 
-def _uses_decimal_comma(table: pd.DataFrame, columns: list[int], names: list[str], delimiter: str, path: Path) -> bool:
+def _uses_decimal_comma(
+    table: pd.DataFrame, columns: list[int], names: list[str], delimiter: str, path: Path
+) -> bool:
     """Decide from the cells; refuse where ``1,234`` or ``1.234`` could be a thousand or one."""
     found: dict[str, list[pd.Series]] = {",": [], ".": []}
     for mark, hits in found.items():
@@ -117,10 +149,16 @@ def _uses_decimal_comma(table: pd.DataFrame, columns: list[int], names: list[str
 
     remedy = "remove any thousands separators, and set dataset.decimal=comma or dataset.decimal=point"
     if found[","] and found["."]:
-        raise ValueError(f"{path} has both {cell(',')} and {cell('.')}; use one decimal mark, and no thousands separators")
+        raise ValueError(
+            f"{path} has both {cell(',')} and {cell('.')}; use one decimal mark, and no thousands separators"
+        )
     mark = "," if found[","] else "."
     expected = mark == ("," if delimiter == ";" else ".")
-    if found[mark] and not expected and all(s.str.fullmatch(r"[-+]?[1-9]\d{0,2}[.,]\d{3}").all() for s in found[mark]):
+    if (
+        found[mark]
+        and not expected
+        and all(s.str.fullmatch(r"[-+]?[1-9]\d{0,2}[.,]\d{3}").all() for s in found[mark])
+    ):
         raise ValueError(f"{path}: {cell(mark)} could be a decimal or a thousand; {remedy}")
     return mark == ","
 
@@ -145,9 +183,13 @@ def _labels(cells: pd.Series, comma: bool, place: str) -> np.ndarray:
     if wrong.any():
         row = wrong.argmax()
         cause = "is missing" if missing[row] else f"is {cells.iloc[row]!r}, where the others are numbers"
-        raise ValueError(f"{place.replace('{}', str(cells.index[row]))}: the label {cause}; correct it, or delete the row")
+        raise ValueError(
+            f"{place.replace('{}', str(cells.index[row]))}: the label {cause}; correct it, or delete the row"
+        )
     spellings = cells.drop_duplicates()
     if (clash := spellings.str.casefold().duplicated()).any():
         where = place.replace("{}", str(clash.idxmax()))
-        raise ValueError(f"{where}: {spellings[clash].iloc[0]!r} differs from another label only in case; spell them alike")
+        raise ValueError(
+            f"{where}: {spellings[clash].iloc[0]!r} differs from another label only in case; spell them alike"
+        )
     return cells.to_numpy(dtype=str)

@@ -22,10 +22,14 @@ _NAMES = {"grad_norm": "gradient norm", "distance": "mean squared distance to th
 _MOST_BARS = 100
 
 
-def convergence(curves: Sequence[Curve], metric: str, tolerance: float | None, costs: Sequence[str] = tuple(COSTS)) -> Figure:
+def convergence(
+    curves: Sequence[Curve], metric: str, tolerance: float | None, costs: Sequence[str] = tuple(COSTS)
+) -> Figure:
     """The metric against each cost. Seeds give a median line in a band from the least to the greatest."""
     rows = math.ceil(len(costs) / 2)
-    figure = Figure(figsize=(9 if len(costs) > 1 else 6, 3.1 * rows + 0.25 * len(curves)), layout="constrained")
+    figure = Figure(
+        figsize=(9 if len(costs) > 1 else 6, 3.1 * rows + 0.25 * len(curves)), layout="constrained"
+    )
     axes = figure.subplots(rows, min(2, len(costs)), sharey=True, squeeze=False)
     logarithmic = not metric.endswith("accuracy")
     every = [run.series(metric) for curve in curves for run in curve.runs]
@@ -59,7 +63,9 @@ def scaling(curves: Sequence[Curve], against: str, metric: str, tolerance: float
         x, y, exponent = trend(curve, against, metric, tolerance)
         if len(x):
             ax.loglog(x, y, marker="o", **_style(k))
-        labels.append(f"{curve.label} ({'too few runs reached it' if math.isnan(exponent) else f'exponent {exponent:.2f}'})")
+        labels.append(
+            f"{curve.label} ({'too few runs reached it' if math.isnan(exponent) else f'exponent {exponent:.2f}'})"
+        )
     ax.set_xlabel(against, parse_math=False)
     ax.set_ylabel(f"exchanges to {metric} {tolerance}")
     ax.grid(alpha=0.25, which="both")
@@ -79,16 +85,41 @@ def network(run: Run) -> Figure:
         graph.add_edges_from(edges)
         places = nx.kamada_kawai_layout(graph.to_undirected()) if 2 < n <= 100 else nx.circular_layout(graph)
         size = min(220, 6000 / n)
-        nx.draw_networkx(graph, places, ax=left, node_size=size, node_color="#cfe2f3", edge_color="0.6", font_size=7, with_labels=n <= 50, arrows=run.setup["directed"] and n <= 100)
+        nx.draw_networkx(
+            graph,
+            places,
+            ax=left,
+            node_size=size,
+            node_color="#cfe2f3",
+            edge_color="0.6",
+            font_size=7,
+            with_labels=n <= 50,
+            arrows=run.setup["directed"] and n <= 100,
+        )
     counts, classes = np.array(run.setup["class_counts"])[:_MOST_BARS], run.setup["classes"]
     if len(classes) > 20:
         counts, classes = np.c_[counts[:, :19], counts[:, 19:].sum(1)], [*classes[:19], "others"]
     palette, base = colormaps["tab10" if len(classes) <= 10 else "tab20"], counts.cumsum(1) - counts
-    bars = [right.bar(range(len(counts)), counts[:, k], bottom=base[:, k], color=palette(k)) for k in range(len(classes))]
-    right.set(xlabel="worker" + (f" (the first {_MOST_BARS})" if n > _MOST_BARS else ""), ylabel="samples", title="class mix")
+    bars = [
+        right.bar(range(len(counts)), counts[:, k], bottom=base[:, k], color=palette(k))
+        for k in range(len(classes))
+    ]
+    right.set(
+        xlabel="worker" + (f" (the first {_MOST_BARS})" if n > _MOST_BARS else ""),
+        ylabel="samples",
+        title="class mix",
+    )
     right.xaxis.set_major_locator(MaxNLocator(integer=True))
     names = [_literal(name[:24]) for name in classes]
-    right.legend(bars, names, loc="center left", bbox_to_anchor=(1, 0.5), fontsize=7, frameon=False, ncols=1 + len(classes) // 13)
+    right.legend(
+        bars,
+        names,
+        loc="center left",
+        bbox_to_anchor=(1, 0.5),
+        fontsize=7,
+        frameon=False,
+        ncols=1 + len(classes) // 13,
+    )
     return figure
 
 
@@ -104,7 +135,9 @@ def png(figure: Figure) -> bytes:
 def save_run_plot(directory: RunDirectory) -> None:
     """Write a run's ``convergence.png``."""
     run = Run.read(directory)
-    image = png(convergence(group([run], []), "grad_norm", run.setting("stop.grad_norm"), ("exchanges", "grad_evals")))
+    image = png(
+        convergence(group([run], []), "grad_norm", run.setting("stop.grad_norm"), ("exchanges", "grad_evals"))
+    )
     write_atomically(directory.path / "convergence.png", lambda file: file.write(image))
 
 
@@ -121,7 +154,13 @@ def _draw(ax: Axes, curve: Curve, cost: str, metric: str, logarithmic: bool, sty
             continue
         last = np.flatnonzero(y <= 50 * y[0])[-1] if logarithmic else -1
         ax.plot(x, y, linewidth=1, **style)
-        ax.plot(x[last], y[last], marker="X" if run.status == "diverged" else "s", color=style["color"], markersize=8)
+        ax.plot(
+            x[last],
+            y[last],
+            marker="X" if run.status == "diverged" else "s",
+            color=style["color"],
+            markersize=8,
+        )
     if not paths:
         return
     # A seed that ended early keeps its last value, so the median does not jump when it drops out.

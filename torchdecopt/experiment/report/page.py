@@ -10,7 +10,16 @@ from typing import Any
 
 from torchdecopt.experiment.report.runs import COSTS, Curve
 
-_FINAL = ("round", *COSTS, "loss", "grad_norm", "consensus_error", "test_accuracy", "distance", "objective_gap")
+_FINAL = (
+    "round",
+    *COSTS,
+    "loss",
+    "grad_norm",
+    "consensus_error",
+    "test_accuracy",
+    "distance",
+    "objective_gap",
+)
 _STYLE = """
 body { font: 15px/1.5 system-ui, sans-serif; color: #1d2733; background: #fff; max-width: 960px; margin: 2em auto; padding: 0 1em }
 h1, h2, p, td:first-child { overflow-wrap: anywhere }
@@ -38,9 +47,13 @@ class Page:
         self._parts.append(f"<{tag}>{html.escape(content)}</{tag}>")
 
     def image(self, data: bytes, description: str) -> None:
-        self._parts.append(f'<img alt="{html.escape(description)}" src="data:image/png;base64,{base64.b64encode(data).decode()}">')
+        self._parts.append(
+            f'<img alt="{html.escape(description)}" src="data:image/png;base64,{base64.b64encode(data).decode()}">'
+        )
 
-    def table(self, header: Sequence[str], rows: Sequence[Sequence[Any]], trouble: Sequence[bool] = ()) -> None:
+    def table(
+        self, header: Sequence[str], rows: Sequence[Sequence[Any]], trouble: Sequence[bool] = ()
+    ) -> None:
         lines = ["<tr>" + "".join(f"<th>{html.escape(cell)}</th>" for cell in header) + "</tr>"]
         for k, row in enumerate(rows):
             start = '<tr class="trouble">' if trouble and trouble[k] else "<tr>"
@@ -52,11 +65,29 @@ class Page:
         rows = []
         for curve in curves:
             reached = [cost for run in curve.runs if (cost := run.cost(metric, tolerance))]
-            medians = [statistics.median(cost[name] for cost in reached) if reached else None for name in COSTS]
-            finals = [value for run in curve.runs if run.metrics and (value := run.metrics[-1].get(metric)) is not None]
+            medians = [
+                statistics.median(cost[name] for cost in reached) if reached else None for name in COSTS
+            ]
+            finals = [
+                value
+                for run in curve.runs
+                if run.metrics and (value := run.metrics[-1].get(metric)) is not None
+            ]
             status = curve.trouble or ", ".join(sorted({run.status for run in curve.runs}))
-            rows.append([curve.label, status, f"{len(reached)} of {len(curve.runs)}", *medians, statistics.median(finals) if finals else None])
-        self.table(["runs", "status", "reached", *COSTS.values(), f"final {metric}"], rows, [bool(c.trouble) for c in curves])
+            rows.append(
+                [
+                    curve.label,
+                    status,
+                    f"{len(reached)} of {len(curve.runs)}",
+                    *medians,
+                    statistics.median(finals) if finals else None,
+                ]
+            )
+        self.table(
+            ["runs", "status", "reached", *COSTS.values(), f"final {metric}"],
+            rows,
+            [bool(c.trouble) for c in curves],
+        )
 
     def save(self, path: Path) -> None:
         path.write_text("\n".join(self._parts) + "\n</html>\n", encoding="utf-8")
@@ -64,15 +95,39 @@ class Page:
 
 def write_csv(path: Path, curves: Sequence[Curve], metric: str, tolerance: float | None) -> None:
     """A row per run: its final figures, its costs to the tolerance, and any estimated constants."""
-    constants = list(dict.fromkeys(name for c in curves for run in c.runs for name in run.setup.get("constants", {})))
+    constants = list(
+        dict.fromkeys(name for c in curves for run in c.runs for name in run.setup.get("constants", {}))
+    )
     with path.open("w", encoding="utf-8", newline="") as file:
         writer = csv.writer(file)
-        writer.writerow(["label", "seed", "status", *_FINAL, "metric", "tolerance", *(f"{name}_to_tolerance" for name in COSTS), *constants, "directory"])
+        writer.writerow(
+            [
+                "label",
+                "seed",
+                "status",
+                *_FINAL,
+                "metric",
+                "tolerance",
+                *(f"{name}_to_tolerance" for name in COSTS),
+                *constants,
+                "directory",
+            ]
+        )
         for curve in curves:
             for run in curve.runs:
                 last, cost = run.metrics[-1] if run.metrics else {}, run.cost(metric, tolerance) or {}
-                cells = [curve.label, run.setting("seed"), run.status, *map(last.get, _FINAL), metric, tolerance, *map(cost.get, COSTS)]
-                writer.writerow(map(_inert, [*cells, *map(run.setup.get("constants", {}).get, constants), str(run.path)]))
+                cells = [
+                    curve.label,
+                    run.setting("seed"),
+                    run.status,
+                    *map(last.get, _FINAL),
+                    metric,
+                    tolerance,
+                    *map(cost.get, COSTS),
+                ]
+                writer.writerow(
+                    map(_inert, [*cells, *map(run.setup.get("constants", {}).get, constants), str(run.path)])
+                )
 
 
 def _shown(cell: Any) -> str:

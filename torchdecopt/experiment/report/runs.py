@@ -12,9 +12,24 @@ import numpy as np
 from torchdecopt.experiment.config import flatten
 from torchdecopt.experiment.run_directory import RunDirectory
 
-COSTS = {"exchanges": "exchanges", "bytes_sent": "bytes sent per worker", "grad_evals": "gradients per worker", "seconds": "seconds"}
+COSTS = {
+    "exchanges": "exchanges",
+    "bytes_sent": "bytes sent per worker",
+    "grad_evals": "gradients per worker",
+    "seconds": "seconds",
+}
 # Overrides that leave the iterates as they are.
-_UNLABELLED = ("seed", "resume", "checkpoint", "progress", "tensorboard", "report", "timeout", "eval", "dataset.root")
+_UNLABELLED = (
+    "seed",
+    "resume",
+    "checkpoint",
+    "progress",
+    "tensorboard",
+    "report",
+    "timeout",
+    "eval",
+    "dataset.root",
+)
 
 
 @dataclass
@@ -65,7 +80,9 @@ class Curve:
         """Such as ``1 diverged``; empty if all ran to their end."""
         statuses = [run.status for run in self.runs]
         bad = [status for status in ("diverged", "interrupted", "unfinished") if status in statuses]
-        return ", ".join(status if len(statuses) == 1 else f"{statuses.count(status)} {status}" for status in bad)
+        return ", ".join(
+            status if len(statuses) == 1 else f"{statuses.count(status)} {status}" for status in bad
+        )
 
 
 def find(directories: Iterable[Path]) -> list[Run]:
@@ -74,7 +91,9 @@ def find(directories: Iterable[Path]) -> list[Run]:
     for directory in directories:
         found = sorted(directory.rglob("run.json"), key=lambda path: [part.zfill(12) for part in path.parts])
         if not found:
-            raise ValueError(f"{directory} holds no run (no run.json in or under it); name a run or sweep directory")
+            raise ValueError(
+                f"{directory} holds no run (no run.json in or under it); name a run or sweep directory"
+            )
         for path in found:
             try:
                 runs.setdefault(path.resolve(), Run.read(RunDirectory(path.parent)))
@@ -103,9 +122,15 @@ def group(runs: Sequence[Run], keys: Sequence[str]) -> list[Curve]:
     return list(curves.values())
 
 
-def trend(curve: Curve, against: str, metric: str, tolerance: float | None) -> tuple[np.ndarray, np.ndarray, float]:
+def trend(
+    curve: Curve, against: str, metric: str, tolerance: float | None
+) -> tuple[np.ndarray, np.ndarray, float]:
     """Exchanges to the tolerance against a setting, and the exponent of a power-law fit (NaN if none)."""
     costs = [(run.setting(against), run.cost(metric, tolerance)) for run in curve.runs]
-    points = sorted((x, cost["exchanges"]) for x, cost in costs if isinstance(x, int | float) and x > 0 and cost and cost["exchanges"])
+    points = sorted(
+        (x, cost["exchanges"])
+        for x, cost in costs
+        if isinstance(x, int | float) and x > 0 and cost and cost["exchanges"]
+    )
     x, y = np.array(points, dtype=float).reshape(-1, 2).T
     return x, y, float(np.polyfit(np.log(x), np.log(y), 1)[0]) if len(set(x)) > 1 else math.nan

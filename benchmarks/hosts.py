@@ -1,0 +1,69 @@
+"""Test hosts on one Linux machine: network namespaces joined by a relay that delays each packet.
+
+Needs root and iproute2. The namespaces have no route to anything but each other.
+"""
+
+import contextlib
+import fcntl
+import os
+import select
+import struct
+import subprocess
+import threading
+import time
+from collections import deque
+
+TUNSETIFF, IFF_TUN, IFF_NO_PI = 0x400454CA, 0x0001, 0x1000
+INTERFACE = "link0"
+
+
+def address(host):
+    return f"10.77.0.{host + 1}"
+
+
+def _ip(*words):
+    subprocess.run(["ip", *words], check=True)
+
+
+def _relay(devices, delay, stop):
+    queue = deque()
+    while not stop.is_set():
+        wait = max(0, queue[0][0] - time.monotonic()) if queue else 0.1
+        for device in select.select(devices, [], [], wait)[0]:
+            packet = os.read(device, 1 << 16)
+            if packet[0] >> 4 == 4 and 1 <= packet[19] <= len(devices):  # IPv4, by the address's last byte
+                queue.append((time.monotonic() + delay, devices[packet[19] - 1], packet))
+        while queue and queue[0][0] <= time.monotonic():
+            os.write(*queue.popleft()[1:])
+
+
+@contextlib.contextmanager
+def hosts(count, delay=0.0):
+    """Yields ``start(host, command, env, **popen_options)``. ``delay`` is one way, in seconds."""
+    names, devices, stop = [f"tdo{os.getpid()}-{host}" for host in range(count)], [], threading.Event()
+    with contextlib.ExitStack() as cleanup:
+        for host, name in enumerate(names):
+            _ip("netns", "add", name)
+            cleanup.callback(_ip, "netns", "delete", name)
+            devices.append(os.open("/dev/net/tun", os.O_RDWR))
+            cleanup.callback(os.close, devices[-1])
+            fcntl.ioctl(devices[-1], TUNSETIFF, struct.pack("16sH", name.encode(), IFF_TUN | IFF_NO_PI))
+            _ip("link", "set", name, "netns", name)
+            _ip("-n", name, "link", "set", name, "name", INTERFACE, "mtu", "60000", "up")
+            _ip("-n", name, "link", "set", "lo", "up")
+            _ip("-n", name, "address", "add", f"{address(host)}/24", "dev", INTERFACE)
+        relay = threading.Thread(target=_relay, args=(devices, delay, stop))
+        relay.start()
+        cleanup.callback(relay.join)
+        cleanup.callback(stop.set)
+
+        def start(host, command, env=None, **options):
+            env = {**os.environ, "GLOO_SOCKET_IFNAME": INTERFACE, "OMP_NUM_THREADS": "1", **(env or {})}
+            process = subprocess.Popen(
+                ["ip", "netns", "exec", names[host], *map(str, command)], env=env, **options
+            )
+            cleanup.callback(process.wait)
+            cleanup.callback(process.terminate)
+            return process
+
+        yield start

@@ -1,0 +1,24 @@
+# @package _global_
+# DCatalyst paper, section 7.3.2: VR-EXTRA alone and accelerated on ridge regression, by batch size.
+defaults:
+  - setting/erdos_renyi
+  - override /dataset: mnist
+  - override /problem: ridge
+
+dataset:
+  limit: ${by_size:${size},3000,null}
+problem:
+  l2: 0.1
+  positive: [0, 1, 2, 3, 4]
+eval:
+  every: 25
+stop:
+  distance: 1e-6
+  exchanges: ${by_size:${size},3000,20000}
+report:
+  split: [batch_size]
+hydra:
+  sweeper:
+    params:
+      batch_size: ${by_size:${size},'1,10,50','1,100,1000'}
+      method: vr_extra,paper_dcatalyst_vr_extra,dcatalyst_vr_extra

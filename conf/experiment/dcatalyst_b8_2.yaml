@@ -1,0 +1,19 @@
+# @package _global_
+# DCatalyst paper, section B.8.2: under-determined least squares with Huber's regulariser. Both sizes are the paper's.
+defaults:
+  - setting/erdos_renyi
+  - override /dataset: mnist
+  - override /problem: huber
+
+dataset:
+  limit: 600
+problem:
+  last_worker_scale: 100
+  positive: [0, 1, 2, 3, 4]
+stop:
+  objective_gap: 1e-8
+  exchanges: 6000
+hydra:
+  sweeper:
+    params:
+      method: accelerated_sonata_linear,extra,paper_dcatalyst_puda

@@ -1,0 +1,9 @@
+# As in the SPDO paper's experiments: always ten corrected steps a round.
+_target_: torchdecopt.GradientTracking
+gossip:
+  _target_: torchdecopt.PlainGossip
+  steps: ${gossip.steps}
+inner:
+  _target_: torchdecopt.GradientDescent
+  lr: 0.01
+  steps: ${first_of:${inner.steps},10}

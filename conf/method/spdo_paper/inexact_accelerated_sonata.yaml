@@ -1,0 +1,18 @@
+# As in the SPDO paper's experiments. Without inner.steps, the inner solve stops by the rule of its Appendix H.1.
+_target_: torchdecopt.DCatalyst
+delta: 0.1
+mu: ${problem.l2}
+inner_rounds: 3
+base:
+  _target_: torchdecopt.SONATA
+  lam: 1.0
+  gossip:
+    _target_: torchdecopt.FastGossip
+    steps: ${gossip.steps}
+  inner:
+    _target_: torchdecopt.GradientDescent
+    lr: ${inner.lr}
+    steps: ${inner.steps}
+    stop:
+      _target_: ${if_null:${inner.steps},torchdecopt.GeometricTightening}
+      mu: ${problem.l2}

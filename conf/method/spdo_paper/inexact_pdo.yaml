@@ -1,0 +1,13 @@
+# As in the SPDO paper's experiments. Without inner.steps, the inner solve stops by the rule of its Appendix H.1.
+_target_: torchdecopt.SONATA
+lam: 1.0
+gossip:
+  _target_: torchdecopt.PlainGossip
+  steps: ${gossip.steps}
+inner:
+  _target_: torchdecopt.GradientDescent
+  lr: ${inner.lr}
+  steps: ${inner.steps}
+  stop:
+    _target_: ${if_null:${inner.steps},torchdecopt.PolynomialTightening}
+    mu: ${problem.l2}

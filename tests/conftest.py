@@ -1,0 +1,78 @@
+import io
+import json
+import os
+import sys
+from contextlib import redirect_stderr, redirect_stdout
+from pathlib import Path
+from types import SimpleNamespace
+
+os.environ["GLOO_SOCKET_IFNAME"] = "lo0" if sys.platform == "darwin" else "lo"
+os.environ["OMP_NUM_THREADS"] = "1"
+
+import pytest
+import torch
+from hypothesis import settings
+
+torch.set_num_threads(1)
+settings.register_profile("seeded", derandomize=True, deadline=None, max_examples=40, database=None)
+settings.load_profile("seeded")
+
+
+@pytest.fixture
+def mnist_root():
+    root = Path(os.environ.get("TORCHDECOPT_DATA", Path(__file__).parents[2] / "shared" / "data"))
+    if not (root / "MNIST" / "raw" / "train-images-idx3-ubyte").exists():
+        pytest.skip("full MNIST is absent; set TORCHDECOPT_DATA to a folder that holds MNIST/raw")
+    return root
+
+
+@pytest.fixture
+def app(tmp_path, monkeypatch):
+    """Runs the command line in this process, from an empty directory."""
+    from torchdecopt.experiment import app
+
+    monkeypatch.chdir(tmp_path)
+    monkeypatch.setenv("HYDRA_FULL_ERROR", "0")
+    monkeypatch.setenv("TORCHDECOPT_ONE_LINE_ERRORS", "1")
+    monkeypatch.setattr(sys, "path", list(sys.path))
+
+    def run(*arguments, name="run", plot=False):
+        place = [] if name is None else [f"hydra.run.dir={name}"]
+        words = [word for argument in arguments for word in argument.split()]
+        monkeypatch.setattr(
+            sys, "argv", ["torchdecopt", *words, *place, "progress=false", f"report.plot={plot}"]
+        )
+        app._launch.cache_clear()
+        code, out, err = 0, io.StringIO(), io.StringIO()
+        try:
+            with redirect_stdout(out), redirect_stderr(err):
+                app.main()
+        except SystemExit as stop:
+            code = 1 if isinstance(stop.code, str) else stop.code
+        return SimpleNamespace(
+            code=code, out=out.getvalue(), err=err.getvalue(), **vars(read_run(tmp_path / (name or "")))
+        )
+
+    return run
+
+
+def read_run(path):
+    def read(name, parse):
+        return parse(path / name) if (path / name).exists() else None
+
+    return SimpleNamespace(
+        path=path,
+        summary=read("summary.json", lambda file: json.loads(file.read_text())),
+        metrics=read(
+            "metrics.jsonl", lambda file: [json.loads(line) for line in file.read_text().splitlines()]
+        ),
+        model=read("model.pt", lambda file: torch.load(file, weights_only=True)),
+    )
+
+
+def assert_same_run(first, second):
+    """The same metrics, timings aside, and the same model to the bit."""
+    assert [{**line, "seconds": 0} for line in first.metrics] == [
+        {**line, "seconds": 0} for line in second.metrics
+    ]
+    torch.testing.assert_close(first.model, second.model, rtol=0, atol=0)

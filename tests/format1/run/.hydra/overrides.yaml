@@ -1,0 +1,8 @@
+- workers=2
+- dataset.limit=60
+- problem=logistic
+- problem.positive=[1]
+- dtype=float64
+- stop.rounds=4
+- report.plot=false
+- progress=false

@@ -1,0 +1,94 @@
+"""The examples, the README's snippets and the docstrings run as written."""
+
+import difflib
+import doctest
+import importlib
+import pkgutil
+import re
+import runpy
+from pathlib import Path
+
+import pytest
+import torch
+from ranks import finish, spawn, torchrun
+
+import torchdecopt as tdo
+
+ROOT = Path(__file__).parents[1]
+README = (ROOT / "README.md").read_text()
+
+
+def accuracy(output):
+    found = re.search(r"accuracy ([\d.]+)", output)
+    assert found, output
+    return float(found[1])
+
+
+@pytest.mark.parametrize("name", ["own_loop", "cnn_ddp", "cnn_spdo", "with_lightning"])
+def test_torchrun_examples(name, tmp_path):
+    if "lightning" in name:
+        pytest.importorskip("lightning")
+    process = torchrun(ROOT / "examples" / f"{name}.py", cwd=tmp_path)
+    assert accuracy(finish(process)) > 0.9 and process.returncode == 0
+
+
+def test_the_twins_differ_in_five_lines_at_most():
+    ddp, spdo = ((ROOT / "examples" / f"cnn_{name}.py").read_text().splitlines() for name in ("ddp", "spdo"))
+    assert 0 < sum(line.startswith("+ ") for line in difflib.ndiff(ddp, spdo)) <= 5
+
+
+def test_the_simulation_example(capsys):
+    runpy.run_path(str(ROOT / "examples" / "simulate.py"))
+    assert accuracy(capsys.readouterr().out) > 0.9
+
+
+def snippets(rank):
+    """Run the README's Python on a model and data of the kind that it assumes."""
+    torch.manual_seed(rank)
+    loader = [(x, (x[:, 0] > 0).long()) for x in torch.randn(100, 16, 4)]
+    x, y = loader[0]
+    loss_fn, losses = torch.nn.CrossEntropyLoss(), []
+    for code in re.findall(r"```python\n(.*?)```", README, re.DOTALL):
+        model = torch.nn.Linear(4, 2)
+        names = {
+            "model": model,
+            "loader": loader,
+            "loss_fn": loss_fn,
+            "x": x,
+            "y": y,
+            "torch": torch,
+            "tdo": tdo,
+        }
+        exec(code, {**names, "backend": tdo.DistributedBackend(tdo.Topology.ring(2))})
+        losses.append(loss_fn(model(x), y).item())
+    return losses
+
+
+def test_the_readmes_python():
+    for losses in spawn(2, snippets):
+        assert losses and max(losses) < 0.4
+
+
+@pytest.mark.parametrize("command", re.findall(r"^torchdecopt (.*?)(?:#.*)?$", README, re.MULTILINE))
+def test_the_readmes_commands(app, command):
+    run = app(command, "stop.rounds=2", name=None)
+    assert run.code == 0 and "results in" in run.out, run.err
+
+
+def test_docstrings():
+    tried = 0
+    for module in pkgutil.walk_packages(tdo.__path__, "torchdecopt."):
+        result = doctest.testmod(importlib.import_module(module.name), extraglobs=vars(tdo))
+        assert not result.failed, module.name
+        tried += result.attempted
+    assert tried > 40
+
+
+def test_the_docs_name_every_public_name_and_their_links_hold():
+    reference = (ROOT / "docs" / "api.md").read_text()
+    assert [
+        name for name in [*tdo.__all__, *tdo.prox.__all__, *tdo.presets.__all__] if name not in reference
+    ] == []
+    for page in [ROOT / "README.md", *(ROOT / "docs").glob("*.md")]:
+        for link in re.findall(r"\]\(([^)#:]+)[)#]", page.read_text()):
+            assert (page.parent / link).exists(), (page.name, link)

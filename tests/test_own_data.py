@@ -1,0 +1,151 @@
+"""Users' files: each form gives the clean file's result, or a message with the cause."""
+
+import bz2
+import gzip
+import lzma
+from pathlib import Path
+
+import numpy as np
+import pytest
+from sklearn.datasets import dump_svmlight_file
+from sklearn.linear_model import LogisticRegression
+from sklearn.preprocessing import scale
+
+from torchdecopt.experiment.data import files
+from torchdecopt.experiment.graphs import edge_list
+
+RNG = np.random.default_rng(0)
+X = (RNG.normal(size=(24, 3)) * [1, 5, 0.2] + 1).round(4)
+Y = (X[:, 0] + RNG.normal(size=24) > 1).astype(int)
+CSV = "a,b,c,kind\n" + "".join(
+    f"{a},{b},{c},{'no' if y == 0 else 'sí'}\n" for (a, b, c), y in zip(X, Y, strict=True)
+)
+SOLVE = "problem=logistic model=linear_no_bias workers=3 dtype=float64 stop.grad_norm=1e-10"
+
+FORMS = {
+    "bom": lambda text: text.encode("utf-8-sig"),
+    "utf-16": lambda text: text.encode("utf-16"),
+    "utf-16 without a mark": lambda text: text.encode("utf-16-be"),
+    "windows": lambda text: text.replace("\n", "\r\n").encode(),
+    "blank rows": lambda text: ("\n" + text.replace("\n", "\n\n")).encode(),
+    "gzip": lambda text: gzip.compress(text.encode()),
+    "bzip2": lambda text: bz2.compress(text.encode()),
+    "xz": lambda text: lzma.compress(text.encode()),
+}
+TABLE_FORMS = {
+    "decimal commas": lambda text: text.replace(",", ";").replace(".", ",").encode(),
+    "tabs": lambda text: text.replace(",", "\t").encode(),
+    "title": lambda text: ("My data, 2026\n,,,\n" + text + ",,,\n").encode(),
+    "padding": lambda text: text.replace(",", " , ").replace("\n", ",\n").encode(),
+}
+
+
+@pytest.fixture(autouse=True)
+def _in_an_empty_directory(tmp_path, monkeypatch):
+    monkeypatch.chdir(tmp_path)
+
+
+def write(data, name="file"):
+    Path(name).write_bytes(data if isinstance(data, bytes) else data.encode())
+    return name
+
+
+def optimum(x=X):
+    return (
+        LogisticRegression(C=1 / 0.24, fit_intercept=False, solver="newton-cholesky", tol=1e-13)
+        .fit(x, Y)
+        .coef_
+    )
+
+
+@pytest.mark.parametrize("form", {**FORMS, **TABLE_FORMS})
+def test_csv_forms(form):
+    samples = files.csv(write({**FORMS, **TABLE_FORMS}[form](CSV)), "kind").train
+    assert np.array_equal(samples.inputs, X) and samples.labels.tolist() == [["no", "sí"][y] for y in Y]
+
+
+@pytest.mark.parametrize("form", FORMS)
+def test_libsvm_forms(form):
+    samples = files.libsvm(write(FORMS[form]("+1 1:0.5 3:2\n-1 2:1e-3 # note\n"))).train
+    assert samples.inputs.toarray().tolist() == [
+        [0, 0.5, 0, 2],
+        [0, 0, 1e-3, 0],
+    ] and samples.labels.tolist() == [1, -1]
+
+
+@pytest.mark.parametrize("form", {**FORMS, **TABLE_FORMS})
+@pytest.mark.parametrize("text", ["from,to\n0,1\n1,2\n", "# from 1\n1 2\n2 3 {}\n"])
+def test_edge_list_forms(form, text):
+    assert edge_list(
+        3, write({**FORMS, **TABLE_FORMS}[form](text.replace(" {}", "" if form == "padding" else " {}")))
+    ).edges == [(0, 1), (1, 2)]
+
+
+@pytest.mark.parametrize(
+    ("read", "content", "message"),
+    [
+        (files.csv, "Title\n\na,b,label\n1,2,x\n\n3,,y\n", "row 6, column 'b': the cell is empty"),
+        (files.csv, "a,b,label\n1,two,x\n", "row 2, column 'b': 'two'"),
+        (files.csv, "a,b,label\n1,inf,x\n", "row 2, column 'b'"),
+        (files.csv, "a,b,label\n1,2,x\n1,2\n", "row 3, column 'label'"),
+        (files.csv, "T\na,b,label\n1,2,x\n1,2,3,y\n", "line 4"),
+        (files.csv, "a,b,kind\n1,2,x\n", "dataset.label to one of a, b, kind"),
+        (files.csv, ",a,label\n0,2,x\n", "no name"),
+        (files.csv, 'a,label\n"1,234",x\n', "thousand"),
+        (files.csv, "a;b;label\n1,5;1.5;x\n", "one decimal mark"),
+        (files.csv, "a,label\n1,cat\n2,Cat\n", "case"),
+        (files.csv, "a,label\n1,sí\n".encode("cp1252"), "line 2.*encoding=cp1252"),
+        (files.csv, "", "empty"),
+        (files.csv, gzip.compress(CSV.encode())[:50], "cannot be read"),
+        (files.libsvm, "1 1:1\n0 1:x\n1 2:1\n", "line 2"),
+        (files.libsvm, "1 1:1\n0 1:nan\n", "line 2"),
+        (files.libsvm, "1 1:1\n\n0 999999999:1\n", "line 3.*limit"),
+        (files.libsvm, "1 99999999999999:1\n", "line 1.*limit"),
+        (files.npz, "text", "numpy.savez"),
+        (lambda path: edge_list(3, path), "0 1\n1 x\n", "line 2"),
+        (lambda path: edge_list(3, path), "0 1\n1 7\n", "line 2"),
+        (lambda path: edge_list(3, path), "0 1 0.5\n", "line 1"),
+        (lambda path: edge_list(4, path), "0 1\n2 3\n", "disconnected"),
+    ],
+)
+def test_bad_files_are_explained(read, content, message):
+    with pytest.raises((ValueError, OSError), match=message):
+        read(write(content))
+
+
+@pytest.mark.parametrize("labels", [Y, 2 * Y - 1, Y + 1], ids=["0/1", "±1", "1/2"])
+def test_libsvm_reaches_the_optimum(app, labels):
+    dump_svmlight_file(X, labels, "data.svm", zero_based=False)
+    write("0 1\n1 2\n", "edges")
+    run = app(SOLVE, "dataset=libsvm dataset.path=data.svm topology=edge_list topology.path=edges")
+    np.testing.assert_allclose(run.model["weight"], optimum(), atol=1e-7)
+    assert run.summary["test_accuracy"] is None
+
+
+def test_npz_and_standardisation(app):
+    np.savez("data.npz", X=np.c_[X, np.full(24, 0.1)], y=Y)
+    run = app(SOLVE, "dataset=npz dataset.path=data.npz dataset.test_path=data.npz dataset.standardize=true")
+    np.testing.assert_allclose(run.model["weight"], np.c_[optimum(scale(X)), 0], atol=1e-7)
+    assert run.summary["test_accuracy"] == np.mean((scale(X) @ optimum(scale(X))[0] > 0) == Y)
+    np.savez("data.npz", X=np.c_[X, np.full(24, 0.2)], y=Y)
+    assert "data has changed" in app("resume=run").err
+
+
+@pytest.mark.parametrize("path", ["parts", "parts/%d.csv", "[parts/0.csv,parts/1.csv,parts/2.csv]"])
+def test_workers_with_their_own_files_agree_on_features_and_classes(app, path):
+    Path("parts").mkdir()
+    header, *rows = CSV.splitlines()
+    rows.sort(key=lambda row: row.endswith("no"))  # worker 0 then has one class only
+    for worker, part in enumerate((rows[:4], rows[4:15], rows[15:])):
+        lines = [",".join(line.split(",")[:: -1 if worker == 1 else 1]) for line in [header, *part]]
+        write("\n".join(lines), f"parts/{worker}.csv")
+    command = f"{SOLVE} dataset=csv dataset.label=kind dataset.path={path}"
+    np.testing.assert_allclose(app(command).model["weight"], optimum(), atol=1e-7)
+    assert "nothing to partition" in app(command, "partition=iid", name="other").err
+    write("a,b,d,kind\n1,2,3,no\n", "parts/2.csv")
+    assert "worker 2 has the column 'c'" in app(command, name="other").err
+
+
+def test_data_that_cannot_fit_is_refused_before_it_is_made_dense(app):
+    write("0 1:1\n1 4000000:1\n" * 100_000)
+    assert "over the limit" in app("dataset=libsvm dataset.path=file partition=iid").err
