@@ -64,9 +64,7 @@ class Softmax(Problem):
 class Ridge(Problem):
     """Samples of 40 features whose variances span 1e-3 to 1, split by the deciles of the target."""
 
-    def __init__(
-        self, workers: int, alpha: float, seed: int = 0, mu: float = 1e-4, samples: int = 5000
-    ) -> None:
+    def __init__(self, workers: int, alpha: float, seed: int = 0, mu: float = 1e-4, samples: int = 5000) -> None:
         rng = np.random.default_rng(0)
         features = rng.normal(size=(samples, 40)) * np.sqrt(np.geomspace(1e-3, 1, 40))
         targets = features @ rng.normal(5, 1, 40) + 0.3 * rng.normal(size=samples)

@@ -16,9 +16,7 @@ def compare(backend, size, repeats):
     inbox = {peer: torch.empty(size) for peer in backend.topology.neighbors(rank)}
 
     def bare():
-        works = [dist.irecv(buffer, peer) for peer, buffer in inbox.items()] + [
-            dist.isend(x, peer) for peer in inbox
-        ]
+        works = [dist.irecv(buffer, peer) for peer, buffer in inbox.items()] + [dist.isend(x, peer) for peer in inbox]
         for work in works:
             work.wait()
         x.mul_(weights[rank])

@@ -46,9 +46,7 @@ def against_a_plain_loop(work):
             work.shards.targets.split(work.sizes),
             strict=True,
         ):
-            loss = cross_entropy(linear(x, weight, bias), y) + 0.005 * (
-                weight.square().sum() + bias.square().sum()
-            )
+            loss = cross_entropy(linear(x, weight, bias), y) + 0.005 * (weight.square().sum() + bias.square().sum())
             torch.autograd.grad(loss, (weight, bias))
 
     ratios = []
@@ -63,26 +61,22 @@ def against_a_plain_loop(work):
 
 def main():
     arguments = parser(__doc__)
-    arguments.add_argument(
-        "--methods", nargs="+", default=["accelerated_spdo", "dcatalyst_sonata", "spdo", "sonata"]
-    )
+    arguments.add_argument("--methods", nargs="+", default=["accelerated_spdo", "dcatalyst_sonata", "spdo", "sonata"])
     arguments.add_argument("--seeds", type=int, default=3)
     args = arguments.parse_args()
     row("method", "seed", "exchanges", "gradients", "MB", "seconds", "over its gradients", "with evaluations")
     for method in args.methods:
         for seed in range(args.seeds):
-            job = build(
-                f"method={method}", "workers=25", "dataset=mnist", f"dataset.root={args.root}", f"seed={seed}"
-            )
+            job = build(f"method={method}", "workers=25", "dataset=mnist", f"dataset.root={args.root}", f"seed={seed}")
             spent, cost = solve(job), job.method
             ratios = [(spent["rounds"] + extra) / spent["gradients"] for extra in (0, spent["evaluations"])]
-            row(
-                method, seed, cost.exchanges, cost.grad_evals, cost.bytes_sent / 1e6, spent["rounds"], *ratios
-            )
+            row(method, seed, cost.exchanges, cost.grad_evals, cost.bytes_sent / 1e6, spent["rounds"], *ratios)
             ratio = against_a_plain_loop(job.workload) if not seed and method == args.methods[0] else None
             if ratio:
                 peak = resource.getrusage(resource.RUSAGE_SELF).ru_maxrss / 1e6
-                closing = f"gradients over a plain autograd loop: {ratio:.2f}; peak memory of the first run: {peak:.2f} GB"
+                closing = (
+                    f"gradients over a plain autograd loop: {ratio:.2f}; peak memory of the first run: {peak:.2f} GB"
+                )
     print(closing)
 
 

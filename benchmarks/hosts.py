@@ -59,9 +59,7 @@ def hosts(count, delay=0.0):
 
         def start(host, command, env=None, **options):
             env = {**os.environ, "GLOO_SOCKET_IFNAME": INTERFACE, "OMP_NUM_THREADS": "1", **(env or {})}
-            process = subprocess.Popen(
-                ["ip", "netns", "exec", names[host], *map(str, command)], env=env, **options
-            )
+            process = subprocess.Popen(["ip", "netns", "exec", names[host], *map(str, command)], env=env, **options)
             cleanup.callback(process.wait)
             cleanup.callback(process.terminate)
             return process

@@ -15,7 +15,9 @@ import psutil
 import torch
 
 ROUNDS = 150
-JOB = f"-m torchdecopt method=spdo model=mlp local_steps=3 inner=adamw batch_size=8 workers=4 stop.rounds={ROUNDS}".split()
+JOB = (
+    f"-m torchdecopt method=spdo model=mlp local_steps=3 inner=adamw batch_size=8 workers=4 stop.rounds={ROUNDS}"
+).split()
 JOB += ["eval.every=1", "checkpoint.every=2", "progress=false", "report.plot=false", "hydra.run.dir=run"]
 
 
@@ -89,9 +91,7 @@ def main():
     arguments.add_argument("--kills", type=int, default=5, help="per run")
     args, rng = arguments.parse_args(), random.Random(0)
     good = sum(disturbed(args.kills, rng) for _ in range(args.runs))
-    print(
-        f"{good * args.kills} of {args.runs * args.kills} kills were in runs that ended with the undisturbed bits"
-    )
+    print(f"{good * args.kills} of {args.runs * args.kills} kills were in runs that ended with the undisturbed bits")
     sys.exit(good < args.runs)
 
 

@@ -76,11 +76,7 @@ def train(args, kind, method, lr, seed):
     for step, batch in enumerate(order.split(BATCH, 1)[: args.steps], 1):
         x, y = images[batch][:, :, None] / 255, labels[batch].flatten()
         optimizer.zero_grad()
-        loss = (
-            WORKERS * cross_entropy(stack(x).flatten(0, 1), y)
-            if stack
-            else cross_entropy(model(x.flatten(0, 1)), y)
-        )
+        loss = WORKERS * cross_entropy(stack(x).flatten(0, 1), y) if stack else cross_entropy(model(x.flatten(0, 1)), y)
         if not loss.isfinite():
             return 0.0, [(math.nan, math.nan, 10.0, 10.0)] * 5
         loss.backward()
@@ -129,9 +125,7 @@ def main():
         table = [("method", "exchanges", "megabytes", "mean_model", "workers")]
         for k, method in enumerate(args.methods):
             lr, first = tune(args, kind, method)
-            curves = np.array(
-                [first, *(train(args, kind, method, lr, seed)[1] for seed in range(1, args.seeds))]
-            )
+            curves = np.array([first, *(train(args, kind, method, lr, seed)[1] for seed in range(1, args.seeds))])
             mean, spread = curves.mean(0), curves.std(0)[-1]
             row(
                 kind,

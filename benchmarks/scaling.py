@@ -38,9 +38,7 @@ def held(root):
         item = stack.pop()
         if isinstance(item, torch.Tensor):
             parts = [item.values(), item.col_indices()] if item.is_sparse_csr else [item]
-            storages.update(
-                {part.untyped_storage().data_ptr(): part.untyped_storage().nbytes() for part in parts}
-            )
+            storages.update({part.untyped_storage().data_ptr(): part.untyped_storage().nbytes() for part in parts})
         elif id(item) not in seen and not callable(item):
             seen.add(id(item))
             stack.extend(gc.get_referents(item))

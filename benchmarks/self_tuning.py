@@ -36,9 +36,7 @@ def best_of_grid(task, name, graph, budget):
         last = math.inf
         for lam in reversed(LAMS[name]):
             backend, gossip = tdo.InProcessBackend(topology), tdo.ChebyshevGossip(m)
-            optimizer = tdo.AcceleratedSPDO(
-                task.restart(), backend, lam, task.mu, gossip=gossip, messages=messages
-            )
+            optimizer = tdo.AcceleratedSPDO(task.restart(), backend, lam, task.mu, gossip=gossip, messages=messages)
             if (found := cost(task, optimizer, best)) < best:
                 best, setting = found, f"λ {lam:g}, M {m}, {messages} message(s)"
             if not (error := task.grad_norm()) < 3 * last:

@@ -57,9 +57,7 @@ def vector_error(run, backend):
     for r in range(1, 11):
         optimizer.step(problem)
         if expected := run["after_round"].get(str(r)):
-            errors.append(
-                (problem.rows() - torch.tensor(expected, dtype=torch.float64)[backend.workers]).abs().max()
-            )
+            errors.append((problem.rows() - torch.tensor(expected, dtype=torch.float64)[backend.workers]).abs().max())
     return float(torch.stack(errors).max())
 
 

@@ -39,9 +39,7 @@ def app(tmp_path, monkeypatch):
     def run(*arguments, name="run", plot=False):
         place = [] if name is None else [f"hydra.run.dir={name}"]
         words = [word for argument in arguments for word in argument.split()]
-        monkeypatch.setattr(
-            sys, "argv", ["torchdecopt", *words, *place, "progress=false", f"report.plot={plot}"]
-        )
+        monkeypatch.setattr(sys, "argv", ["torchdecopt", *words, *place, "progress=false", f"report.plot={plot}"])
         app._launch.cache_clear()
         code, out, err = 0, io.StringIO(), io.StringIO()
         try:
@@ -63,16 +61,12 @@ def read_run(path):
     return SimpleNamespace(
         path=path,
         summary=read("summary.json", lambda file: json.loads(file.read_text())),
-        metrics=read(
-            "metrics.jsonl", lambda file: [json.loads(line) for line in file.read_text().splitlines()]
-        ),
+        metrics=read("metrics.jsonl", lambda file: [json.loads(line) for line in file.read_text().splitlines()]),
         model=read("model.pt", lambda file: torch.load(file, weights_only=True)),
     )
 
 
 def assert_same_run(first, second):
     """The same metrics, timings aside, and the same model to the bit."""
-    assert [{**line, "seconds": 0} for line in first.metrics] == [
-        {**line, "seconds": 0} for line in second.metrics
-    ]
+    assert [{**line, "seconds": 0} for line in first.metrics] == [{**line, "seconds": 0} for line in second.metrics]
     torch.testing.assert_close(first.model, second.model, rtol=0, atol=0)

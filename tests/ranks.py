@@ -33,9 +33,7 @@ def _rank(function, rank, size, folder, args):
 def spawn(size, function, *args, lost=(), timeout=240):
     """Run ``function(rank, *args)`` on each rank, and return the results of those not ``lost``."""
     with tempfile.TemporaryDirectory() as folder:
-        processes = [
-            CONTEXT.Process(target=_rank, args=(function, r, size, folder, args)) for r in range(size)
-        ]
+        processes = [CONTEXT.Process(target=_rank, args=(function, r, size, folder, args)) for r in range(size)]
         files = {r: Path(folder) / str(r) for r in range(size) if r not in lost}
         deadline = time.monotonic() + timeout
         try:
@@ -50,8 +48,7 @@ def spawn(size, function, *args, lost=(), timeout=240):
                 process.kill()
                 process.join()
         results = [
-            pickle.loads(f.read_bytes()) if f.exists() else (False, f"rank {r} hung or died")
-            for r, f in files.items()
+            pickle.loads(f.read_bytes()) if f.exists() else (False, f"rank {r} hung or died") for r, f in files.items()
         ]
     assert all(ok for ok, _ in results), "\n".join(value for ok, value in results if not ok)
     return [value for _, value in results]

@@ -43,11 +43,7 @@ def test_the_default_job(app):
     result = app(name=None, plot=True)
     (directory,) = Path("outputs").glob("*/*")
     run = read_run(directory)
-    assert (
-        result.code == 0
-        and "converged" in result.out
-        and (directory / "convergence.png").stat().st_size > 5000
-    )
+    assert result.code == 0 and "converged" in result.out and (directory / "convergence.png").stat().st_size > 5000
     assert run.summary == {**run.metrics[-1], "status": "converged", "format_version": 1}
     assert KEYS | {"lam", "gossip_steps"} <= run.summary.keys() and run.metrics[0]["loss"] == pytest.approx(
         math.log(10)
@@ -55,12 +51,11 @@ def test_the_default_job(app):
     torch.nn.Linear(64, 10).load_state_dict(run.model)
 
 
-@pytest.mark.parametrize(
-    "method", ["spdo", "accelerated_spdo", "sonata", "dcatalyst_sonata", "gradient_tracking"]
-)
+@pytest.mark.parametrize("method", ["spdo", "accelerated_spdo", "sonata", "dcatalyst_sonata", "gradient_tracking"])
 def test_unequal_shards_reach_scikit_learns_pooled_optimum(app, method):
     run = app(
-        f"method={method} partition=dirichlet_unequal partition.alpha=0.5 workers=4 dtype=float64 problem.l2=0.1 stop.grad_norm=1e-9"
+        f"method={method} partition=dirichlet_unequal partition.alpha=0.5 "
+        "workers=4 dtype=float64 problem.l2=0.1 stop.grad_norm=1e-9"
     )
     model = LogisticRegression(C=1 / 150, fit_intercept=False, solver="newton-cg", tol=1e-12).fit(X, Y)
     assert run.summary["status"] == "converged"
@@ -80,8 +75,7 @@ def hinge(margins):
         (
             "huber problem.huber_slope=0.02",
             lambda w, s: (
-                ((X @ w - s) ** 2).mean() / 2
-                + np.where(abs(w) < 0.02, w**2 / 2, 0.02 * (abs(w) - 0.01)).sum()
+                ((X @ w - s) ** 2).mean() / 2 + np.where(abs(w) < 0.02, w**2 / 2, 0.02 * (abs(w) - 0.01)).sum()
             ),
         ),
     ],
@@ -89,15 +83,13 @@ def hinge(margins):
 )
 def test_problems_and_the_reference_optimum_match_scipy(app, problem, objective):
     run = app(
-        f"problem={problem} problem.positive=[1,4] problem.l2=0.1 problem.reference=true workers=5 dtype=float64 stop.grad_norm=1e-8"
+        f"problem={problem} problem.positive=[1,4] problem.l2=0.1 problem.reference=true "
+        "workers=5 dtype=float64 stop.grad_norm=1e-8"
     )
     signs = np.where(np.isin(Y, [1, 4]), 1.0, -1.0)
     best = minimize(lambda w: objective(w, signs) + 0.05 * w @ w, np.zeros(65), jac="3-point", tol=1e-9)
     np.testing.assert_allclose(coefficients(run.model)[0], best.x, atol=1e-6)
-    assert (
-        run.metrics[0]["distance"] == pytest.approx(best.x @ best.x, rel=1e-5)
-        and run.summary["distance"] < 1e-12
-    )
+    assert run.metrics[0]["distance"] == pytest.approx(best.x @ best.x, rel=1e-5) and run.summary["distance"] < 1e-12
     assert (
         run.metrics[0]["objective_gap"] == pytest.approx(run.metrics[0]["loss"] - best.fun)
         and run.summary["test_accuracy"] > 0.8
@@ -106,21 +98,20 @@ def test_problems_and_the_reference_optimum_match_scipy(app, problem, objective)
 
 def test_the_saved_model_has_the_exact_zeros_of_the_l1_solution(app):
     run = app(
-        "method=dcatalyst_sonata problem=logistic problem.positive=[3] problem.l1=0.01 problem.l2=0 problem.penalize_bias=false",
+        "method=dcatalyst_sonata problem=logistic problem.positive=[3] "
+        "problem.l1=0.01 problem.l2=0 problem.penalize_bias=false",
         "problem.reference=true workers=5 dtype=float64 stop.grad_norm=1e-8",
     )
-    model = LogisticRegression(
-        C=1 / 15, l1_ratio=1, solver="saga", tol=1e-9, max_iter=10**4, random_state=0
-    ).fit(X[:, :-1], Y == 3)
+    model = LogisticRegression(C=1 / 15, l1_ratio=1, solver="saga", tol=1e-9, max_iter=10**4, random_state=0).fit(
+        X[:, :-1], Y == 3
+    )
     np.testing.assert_allclose(coefficients(run.model)[0], [*model.coef_[0], *model.intercept_], atol=1e-4)
     assert np.array_equal(run.model["weight"] == 0, model.coef_ == 0) and run.summary["distance"] < 1e-8
 
 
 @pytest.mark.parametrize("method", choices("method"))
 def test_every_method_descends_and_resumes_to_the_bit(app, method):
-    extra = "topology=star" * ("dane" in method or "star" in method) + "method.lr=0.1" * (
-        method == "decentralized_sgd"
-    )
+    extra = "topology=star" * ("dane" in method or "star" in method)
     extra += "batch_size=8" * ("svrg" in method or "vr_" in method)
     command = f"method={method} {extra} workers=4 dataset.limit=120 eval.every=2"
     whole = app(command, "stop.rounds=6", name="whole")
@@ -154,9 +145,13 @@ def test_a_users_module_with_dropout_and_batch_norm_resumes_to_the_bit(app):
     Path("my_net.py").write_text(
         "from torch import nn\n"
         "def net(outputs):\n"
-        "    return nn.Sequential(nn.Flatten(), nn.Linear(64, 9), nn.BatchNorm1d(9), nn.Dropout(), nn.Linear(9, outputs))\n"
+        "    return nn.Sequential(nn.Flatten(), nn.Linear(64, 9), "
+        "nn.BatchNorm1d(9), nn.Dropout(), nn.Linear(9, outputs))\n"
     )
-    command = "model._target_=my_net.net method=dcatalyst_sonata local_steps=3 inner=sgd inner.momentum=0.5 batch_size=50 workers=3"
+    command = (
+        "model._target_=my_net.net method=dcatalyst_sonata local_steps=3 "
+        "inner=sgd inner.momentum=0.5 batch_size=50 workers=3"
+    )
     whole = app(command, "stop.rounds=9", name="whole")
     stopped = app(command, "stop.rounds=5")
     assert_same_run(app("resume=run stop.rounds=9", name="fork"), whole)
@@ -230,9 +225,7 @@ def test_the_exchange_budget_is_not_overrun(app):
 
 
 def test_divergence_fails_the_command_but_not_the_rest_of_a_sweep(app):
-    result = app(
-        "-m method=gradient_tracking method.lr=1e30,1e4,0.1 stop.rounds=20 hydra.sweep.dir=sweep", name=None
-    )
+    result = app("-m method=gradient_tracking method.lr=1e30,1e4,0.1 stop.rounds=20 hydra.sweep.dir=sweep", name=None)
     runs = [read_run(Path("sweep", str(job))) for job in range(3)]
     assert result.code == 1 and [run.summary["status"] for run in runs] == ["diverged", "diverged", "budget"]
     assert runs[0].model is None and "NaN" not in Path("sweep/0/metrics.jsonl").read_text()
@@ -249,7 +242,8 @@ def test_a_parallel_sweep_returns_each_final_metric(app):
     )
     sys.path.append(str(Path.cwd()))
     result = app(
-        "-m hydra/launcher=joblib hydra.launcher.n_jobs=2 partition.alpha=0.1,1,10 stop.rounds=3 +hydra.callbacks.spy._target_=spy.Spy",
+        "-m hydra/launcher=joblib hydra.launcher.n_jobs=2 partition.alpha=0.1,1,10 "
+        "stop.rounds=3 +hydra.callbacks.spy._target_=spy.Spy",
         name=None,
     )
     (sweep,) = Path("multirun").glob("*/*")

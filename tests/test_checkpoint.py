@@ -57,9 +57,7 @@ def test_a_damaged_checkpoint_falls_back_with_a_warning(tmp_path, damage):
     file.unlink()
     if damage != "missing":
         file.write_bytes(
-            data[:-100]
-            if damage == "truncated"
-            else data.replace(problem.rows()[0].numpy().tobytes(), bytes(32))
+            data[:-100] if damage == "truncated" else data.replace(problem.rows()[0].numpy().tobytes(), bytes(32))
         )
     with pytest.warns(UserWarning, match="falling back"):
         assert start(tmp_path)[2].load() == {"step": 2}
@@ -73,9 +71,7 @@ def test_failures_keep_the_last_good_checkpoint(tmp_path, monkeypatch):
     with pytest.raises(tdo.CheckpointError, match="weights_only"):
         checkpoints.save(step=np.int64(2))
     with monkeypatch.context() as patch, pytest.raises(tdo.CheckpointError, match="No space left"):
-        patch.setattr(
-            "os.fsync", lambda _: (_ for _ in ()).throw(OSError(errno.ENOSPC, "No space left on device"))
-        )
+        patch.setattr("os.fsync", lambda _: (_ for _ in ()).throw(OSError(errno.ENOSPC, "No space left on device")))
         checkpoints.save(step=2)
     problem.x.data[3, 0] = float("inf")
     with pytest.raises(tdo.CheckpointError, match="worker 3 has a NaN or Inf"):
@@ -151,8 +147,6 @@ def test_the_format_1_fixture_continues_to_the_vectors():
     run = VECTORS["runs"][7]  # DCatalyst, saved after round 4: in the middle of an outer loop
     problem = Logistic(backend := tdo.InProcessBackend(GRAPH))
     optimizer = from_vectors(run, [problem.x], backend)
-    for _ in range(
-        tdo.Checkpointer(Path(__file__).parent / "format1" / "checkpoints", optimizer).load()["round"], 10
-    ):
+    for _ in range(tdo.Checkpointer(Path(__file__).parent / "format1" / "checkpoints", optimizer).load()["round"], 10):
         optimizer.step(problem)
     np.testing.assert_allclose(problem.rows(), run["after_round"]["10"], rtol=0, atol=1e-10)

@@ -26,9 +26,7 @@ def trajectory(name, backend, steps=12):
 
 def everything(rank):
     errors = [vector_error(run, tdo.DistributedBackend(GRAPH)) for run in VECTORS["runs"]]
-    return errors, {
-        name: trajectory(name, tdo.DistributedBackend(case.topology)) for name, case in CASES.items()
-    }
+    return errors, {name: trajectory(name, tdo.DistributedBackend(case.topology)) for name, case in CASES.items()}
 
 
 @pytest.mark.parametrize("size", [1, 2, 5])
@@ -61,10 +59,7 @@ def transport(rank):
     with mock.patch.object(backend, "_needs_staging", return_value=True):
         assert backend.mix(x.clone()).equal(direct) and backend._staging
     groups = [dist.new_group([0, 2]), dist.new_group([1, 3])]
-    assert (
-        tdo.DistributedBackend(RING(2), groups[rank % 2]).mix(torch.tensor([float(rank)])).item()
-        == 1 + rank % 2
-    )
+    assert tdo.DistributedBackend(RING(2), groups[rank % 2]).mix(torch.tensor([float(rank)])).item() == 1 + rank % 2
     with pytest.raises(ValueError, match="not in the group"):
         tdo.DistributedBackend(RING(2), groups[1 - rank % 2])
     with pytest.raises(ValueError, match="3 workers cannot occupy 4 ranks"):
@@ -119,9 +114,7 @@ def mismatches(rank):
 def test_every_rank_names_a_mismatch_before_any_payload():
     expected = ["shapes", "dtypes", "topology", "method", "steps=3", "local_steps", "DCatalyst"]
     for messages in spawn(3, mismatches):
-        assert all(
-            word in message and "rank 2" in message for word, message in zip(expected, messages, strict=True)
-        )
+        assert all(word in message and "rank 2" in message for word, message in zip(expected, messages, strict=True))
 
 
 def two_optimizers(rank):
@@ -163,9 +156,7 @@ def fail(rank, number):
 
 @pytest.mark.parametrize("number", [signal.SIGKILL, signal.SIGSTOP], ids=["killed", "frozen"])
 def test_a_lost_rank_is_reported_by_all_others(number):
-    for rank, (peer, round, message) in zip(
-        (0, 2, 3, 4), spawn(5, fail, number, lost=[1], timeout=60), strict=True
-    ):
+    for rank, (peer, round, message) in zip((0, 2, 3, 4), spawn(5, fail, number, lost=[1], timeout=60), strict=True):
         assert peer in RING(5).neighbors(rank) and round in (3, 4, 5)
         assert f"rank {peer} in round {round}" in message
 
@@ -188,9 +179,7 @@ def training(rank):
             for step in range(lengths[rank]):
                 optimizer.zero_grad()
                 out = model["body"](model["frozen"](torch.randn(8, 3) + rank))
-                loss = (
-                    (out if rank == 3 else model["head"](out)).square().mean()
-                )  # rank 3 has no gradient for the head
+                loss = (out if rank == 3 else model["head"](out)).square().mean()  # rank 3 has no gradient for the head
                 scaler.scale(loss * (float("inf") if (rank, step) == (1, 2) else 1)).backward()
                 scaler.step(optimizer)
                 scaler.update()

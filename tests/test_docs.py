@@ -78,7 +78,7 @@ def test_the_readmes_commands(app, command):
 def test_docstrings():
     tried = 0
     for module in pkgutil.walk_packages(tdo.__path__, "torchdecopt."):
-        result = doctest.testmod(importlib.import_module(module.name), extraglobs=vars(tdo))
+        result = doctest.testmod(importlib.import_module(module.name), extraglobs={**vars(tdo), "torch": torch})
         assert not result.failed, module.name
         tried += result.attempted
     assert tried > 40
@@ -86,9 +86,7 @@ def test_docstrings():
 
 def test_the_docs_name_every_public_name_and_their_links_hold():
     reference = (ROOT / "docs" / "api.md").read_text()
-    assert [
-        name for name in [*tdo.__all__, *tdo.prox.__all__, *tdo.presets.__all__] if name not in reference
-    ] == []
+    assert [name for name in [*tdo.__all__, *tdo.prox.__all__, *tdo.presets.__all__] if name not in reference] == []
     for page in [ROOT / "README.md", *(ROOT / "docs").glob("*.md")]:
         for link in re.findall(r"\]\(([^)#:]+)[)#]", page.read_text()):
             assert (page.parent / link).exists(), (page.name, link)

@@ -33,14 +33,10 @@ def test_vectors(run):
     assert vector_error(run, tdo.InProcessBackend(GRAPH)) < 1e-10
 
 
-@pytest.mark.parametrize(
-    ("name", "prox"), [(n, p) for n, c in CASES.items() for p in (False, True)[: 1 + c.prox]]
-)
+@pytest.mark.parametrize(("name", "prox"), [(n, p) for n, c in CASES.items() for p in (False, True)[: 1 + c.prox]])
 def test_reaches_the_optimum(name, prox, optima):
     case = CASES[name]
-    problem, optimizer = case.build(
-        tdo.InProcessBackend(case.topology), **({"prox": tdo.prox.L1(L1)} if prox else {})
-    )
+    problem, optimizer = case.build(tdo.InProcessBackend(case.topology), **({"prox": tdo.prox.L1(L1)} if prox else {}))
     for _ in range(case.rounds):
         optimizer.step(problem)
         if (error := (problem.rows() - optima[prox]).abs().max()) < 1e-8:
@@ -106,15 +102,11 @@ def test_stopping_anywhere_and_resuming_gives_the_same_bits(name):
 
 def test_costs_are_counted():
     problem = Logistic(backend := tdo.InProcessBackend(tdo.Topology.ring(5)))
-    optimizer = tdo.AcceleratedSPDO(
-        [problem.x], backend, 1.0, MU, tdo.GradientDescent(0.1, 4), tdo.FastGossip(3)
-    )
+    optimizer = tdo.AcceleratedSPDO([problem.x], backend, 1.0, MU, tdo.GradientDescent(0.1, 4), tdo.FastGossip(3))
     for _ in range(2):
         optimizer.step(problem)
     assert (optimizer.rounds, optimizer.exchanges, backend.exchanges, optimizer.grad_evals) == (2, 12, 12, 10)
-    assert (
-        optimizer.bytes_sent == 2 * 3 * (1 + 2) * 4 * 8 * 2
-    )  # rounds, steps, vectors, values, bytes, neighbours
+    assert optimizer.bytes_sent == 2 * 3 * (1 + 2) * 4 * 8 * 2  # rounds, steps, vectors, values, bytes, neighbours
 
 
 @pytest.mark.parametrize(("variant", "exchanges"), [("prox_ed", 1), ("extra", 1), ("diging", 2)])
@@ -167,9 +159,7 @@ def test_the_papers_tracker_initialisations(init):
 def test_the_convex_inner_loop_grows():
     problem, optimizer = CASES["dcatalyst-sonata-convex"].build(tdo.InProcessBackend(GRAPH))
     expected = [
-        n
-        for k in range(10)
-        for n in [max(1, int(np.ceil(np.log(k + 1))))] * max(1, int(np.ceil(np.log(k + 1))))
+        n for k in range(10) for n in [max(1, int(np.ceil(np.log(k + 1))))] * max(1, int(np.ceil(np.log(k + 1))))
     ]
     for length in expected:
         optimizer.step(problem)
@@ -181,9 +171,7 @@ def test_importance_sampling_is_unbiased_and_seeded(method, optima):
     results, importance = [], FEATURES.square().sum(2) / 4 + MU
     for seed in (0, 0, 1):
         problem = Logistic(backend := tdo.InProcessBackend(GRAPH))
-        optimizer = method(
-            [problem.x], backend, num_samples=8, batch_size=2, importance=importance, seed=seed
-        )
+        optimizer = method([problem.x], backend, num_samples=8, batch_size=2, importance=importance, seed=seed)
         for _ in range(10):
             optimizer.step(problem)
         results.append(problem.rows())

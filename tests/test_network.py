@@ -95,9 +95,7 @@ def test_operators_are_their_polynomials(width):
         assert backend.exchanges == steps
 
 
-@pytest.mark.parametrize(
-    "graph", [Topology.complete(30), Topology.complete(5, "laplacian"), Topology.ring(2)]
-)
+@pytest.mark.parametrize("graph", [Topology.complete(30), Topology.complete(5, "laplacian"), Topology.ring(2)])
 def test_chebyshev_takes_one_exchange_where_that_is_exact(graph):
     backend, x = tdo.InProcessBackend(graph), torch.randn(graph.n, 3, dtype=torch.float64)
     torch.testing.assert_close(backend.mix(x.clone(), tdo.ChebyshevGossip(4)), x.mean(0).expand_as(x))

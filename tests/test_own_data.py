@@ -17,9 +17,7 @@ from torchdecopt.experiment.graphs import edge_list
 RNG = np.random.default_rng(0)
 X = (RNG.normal(size=(24, 3)) * [1, 5, 0.2] + 1).round(4)
 Y = (X[:, 0] + RNG.normal(size=24) > 1).astype(int)
-CSV = "a,b,c,kind\n" + "".join(
-    f"{a},{b},{c},{'no' if y == 0 else 'sí'}\n" for (a, b, c), y in zip(X, Y, strict=True)
-)
+CSV = "a,b,c,kind\n" + "".join(f"{a},{b},{c},{'no' if y == 0 else 'sí'}\n" for (a, b, c), y in zip(X, Y, strict=True))
 SOLVE = "problem=logistic model=linear_no_bias workers=3 dtype=float64 stop.grad_norm=1e-10"
 
 FORMS = {
@@ -51,11 +49,7 @@ def write(data, name="file"):
 
 
 def optimum(x=X):
-    return (
-        LogisticRegression(C=1 / 0.24, fit_intercept=False, solver="newton-cholesky", tol=1e-13)
-        .fit(x, Y)
-        .coef_
-    )
+    return LogisticRegression(C=1 / 0.24, fit_intercept=False, solver="newton-cholesky", tol=1e-13).fit(x, Y).coef_
 
 
 @pytest.mark.parametrize("form", {**FORMS, **TABLE_FORMS})
@@ -105,6 +99,7 @@ def test_edge_list_forms(form, text):
         (lambda path: edge_list(3, path), "0 1\n1 x\n", "line 2"),
         (lambda path: edge_list(3, path), "0 1\n1 7\n", "line 2"),
         (lambda path: edge_list(3, path), "0 1 0.5\n", "line 1"),
+        (lambda path: edge_list(3, path), "from,to\n#N/A,2\n0,1\n1,2\n", "line 2"),
         (lambda path: edge_list(4, path), "0 1\n2 3\n", "disconnected"),
     ],
 )

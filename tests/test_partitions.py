@@ -27,9 +27,7 @@ def test_partitions_are_sound(name, size, classes, share, power, seed):
     used = np.concatenate(shards)
     assert len(shards) == workers and min(map(len, shards)) > 0 and len(set(used)) == len(used)
     assert len(used) == size if name == "dirichlet_unequal" else set(map(len, shards)) == {size // workers}
-    assert np.array_equal(
-        used, np.concatenate(getattr(partitions, name)(labels, workers, seed=seed, **options))
-    )
+    assert np.array_equal(used, np.concatenate(getattr(partitions, name)(labels, workers, seed=seed, **options)))
 
 
 @pytest.mark.parametrize("alpha", [0.1, 1, 10, 1e6])
@@ -49,11 +47,7 @@ def test_label_shards_hold_few_classes():
 def test_any_labelled_dataset_can_be_sharded():
     data = TensorDataset(torch.arange(60.0), torch.arange(60) % 3)
     forms = [data, Subset(data, range(60)), ConcatDataset([data]), [(x, int(y)) for x, y in data]]
-    shards = [
-        [tdo.dirichlet_shard(form, 0.5, rank=r, world_size=3).indices for r in range(3)] for form in forms
-    ]
-    assert all(found == shards[0] for found in shards) and sorted(np.concatenate(shards[0])) == list(
-        range(60)
-    )
+    shards = [[tdo.dirichlet_shard(form, 0.5, rank=r, world_size=3).indices for r in range(3)] for form in forms]
+    assert all(found == shards[0] for found in shards) and sorted(np.concatenate(shards[0])) == list(range(60))
     with pytest.raises(ValueError, match="cannot share 60 samples"):
         tdo.dirichlet_shard(data, rank=0, world_size=61)

@@ -37,9 +37,7 @@ def test_a_sweep_ends_with_its_report(app):
         (f"method={m}", s) for m in ("spdo", "sonata") for s in "01"
     ]
     assert (
-        len(page.links) == 2
-        and all(link.startswith("data:image/png") for link in page.links)
-        and "2 of 2" in page.text
+        len(page.links) == 2 and all(link.startswith("data:image/png") for link in page.links) and "2 of 2" in page.text
     )
     Path("sweep/3/summary.json").unlink()
     main(["sweep", "--tolerance", "0.1", "--split", "method", "-o", "out"])
@@ -70,13 +68,9 @@ def test_the_fitted_exponent():
             "grad_evals": 1,
             "seconds": 1,
         }
-        return Run(
-            Path(), {"resolved": {}, "overrides": [], "constants": {"kappa": kappa}}, "converged", [line]
-        )
+        return Run(Path(), {"resolved": {}, "overrides": [], "constants": {"kappa": kappa}}, "converged", [line])
 
-    assert trend(Curve("", [run(k) for k in (10, 300, 50)]), "kappa", "grad_norm", 1e-3)[2] == pytest.approx(
-        0.5
-    )
+    assert trend(Curve("", [run(k) for k in (10, 300, 50)]), "kappa", "grad_norm", 1e-3)[2] == pytest.approx(0.5)
 
 
 def test_an_empty_directory_is_explained(tmp_path, capsys):

@@ -58,9 +58,7 @@ def test_recovers_from_a_lam_that_is_far_too_small(name):
 
 def test_similar_workers_need_fewer_exchanges():
     alike, unlike = Ridge(identical=True), Ridge()
-    assert alike.solve(tdo.SPDO([alike.x], alike.backend)) < unlike.solve(
-        tdo.SPDO([unlike.x], unlike.backend)
-    )
+    assert alike.solve(tdo.SPDO([alike.x], alike.backend)) < unlike.solve(tdo.SPDO([unlike.x], unlike.backend))
 
 
 @pytest.mark.parametrize("name", METHODS)

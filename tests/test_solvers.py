@@ -35,9 +35,7 @@ def quadratic(operator=None, **options):
     exact = (0.5 * centre - correction) / (curvature + 0.5)
     return (
         problem,
-        exact
-        if operator is None
-        else exact.sign() * (exact.abs() - operator.weight / (curvature + 0.5)).clamp(min=0),
+        exact if operator is None else exact.sign() * (exact.abs() - operator.weight / (curvature + 0.5)).clamp(min=0),
         counts,
     )
 
@@ -78,9 +76,7 @@ OPERATORS = {
     prox.L1(0.3): lambda x: 0.3 * abs(x).sum(),
     prox.ElasticNet(0.3, 2.0): lambda x: 0.3 * abs(x).sum() + x @ x,
     prox.GroupLasso(0.8): lambda x: 0.8 * np.linalg.norm(x.reshape(2, 3), axis=0).sum(),
-    prox.GroupLasso(0.8, [[0, 5], [1, 2, 3]]): lambda x: (
-        0.8 * (np.linalg.norm(x[[0, 5]]) + np.linalg.norm(x[1:4]))
-    ),
+    prox.GroupLasso(0.8, [[0, 5], [1, 2, 3]]): lambda x: 0.8 * (np.linalg.norm(x[[0, 5]]) + np.linalg.norm(x[1:4])),
     prox.Box(-0.5, 0.2): lambda x: 0 if x.min() >= -0.5 and x.max() <= 0.2 else np.inf,
     prox.NonNegative(): lambda x: 0 if x.min() >= 0 else np.inf,
     prox.L2Ball(0.7): lambda x: 0 if x @ x <= 0.49 + 1e-12 else np.inf,
@@ -108,21 +104,12 @@ def regress(groups):
     features, targets = torch.from_numpy(a), torch.from_numpy(b)
     for _ in range(120):
         optimizer.step(
-            lambda: (
-                ((features @ weight[..., None])[..., 0] + bias - targets)
-                .square()
-                .mean(1)
-                .sum()
-                .div(2)
-                .backward()
-            )
+            lambda: ((features @ weight[..., None])[..., 0] + bias - targets).square().mean(1).sum().div(2).backward()
         )
     return a.reshape(80, 6), b.ravel(), torch.cat([weight, bias], 1).detach()[0].numpy()
 
 
-@pytest.mark.parametrize(
-    "operator", [prox.L1(0.2), lambda x, step: torch.nn.functional.softshrink(x, 0.2 * step)]
-)
+@pytest.mark.parametrize("operator", [prox.L1(0.2), lambda x, step: torch.nn.functional.softshrink(x, 0.2 * step)])
 def test_lasso_with_a_free_bias(operator):
     a, b, found = regress(lambda weight, bias: [{"params": [weight], "prox": operator}, {"params": [bias]}])
     lasso = Lasso(0.2, tol=1e-14).fit(a, b)

@@ -33,15 +33,13 @@ def lines(path):
 
 
 def test_a_sweep_has_a_directory_per_job_survives_divergence_and_matches_one_process(app, tmp_path):
-    overrides = ["workers=5", "dtype=float64", "method=dcatalyst_sonata", "stop.rounds=15"]
-    process = torchrun(
-        "-m", "torchdecopt", "--multirun", "problem.l2=0.01,1e308,0.1", *overrides, *QUIET, cwd=tmp_path
-    )
+    overrides = ["workers=5", "dtype=float64", "method=dcatalyst_sonata", "inner=nesterov", "stop.rounds=8"]
+    process = torchrun("-m", "torchdecopt", "--multirun", "inner.lr=0.1,1e200,null", *overrides, *QUIET, cwd=tmp_path)
     output = finish(process)
     (sweep,) = tmp_path.glob("multirun/*/*")
     assert sorted(path.name for path in sweep.iterdir()) == ["0", "1", "2", "multirun.yaml", "report"], output
     assert process.returncode and read_run(sweep / "1").summary["status"] == "diverged"
-    alone, together = app(*overrides, "problem.l2=0.1"), read_run(sweep / "2")
+    alone, together = app(*overrides), read_run(sweep / "2")
     torch.testing.assert_close(together.model, alone.model, rtol=0, atol=1e-13)
     for ours, theirs in zip(alone.metrics, together.metrics, strict=True):
         assert {**theirs, "seconds": 0} == pytest.approx({**ours, "seconds": 0}, rel=1e-6)

@@ -28,9 +28,9 @@ def sgd(**kwargs):
 
 def batches(count, workers=1, dtype=torch.float64):
     generator = torch.Generator().manual_seed(1)
-    return torch.randn(count, workers, 4, 2, 3, 3, generator=generator).to(dtype) + torch.arange(
-        workers
-    ).view(-1, 1, 1, 1, 1)
+    return torch.randn(count, workers, 4, 2, 3, 3, generator=generator).to(dtype) + torch.arange(workers).view(
+        -1, 1, 1, 1, 1
+    )
 
 
 @pytest.mark.parametrize("schedule", ["step", "one_cycle"])
@@ -44,9 +44,7 @@ def batches(count, workers=1, dtype=torch.float64):
     ],
 )
 @pytest.mark.parametrize("method", [tdo.GradientTracking, tdo.DecentralizedSGD])
-def test_one_worker_matches_torch_with_groups_schedulers_clipping_and_accumulation(
-    method, kind, options, schedule
-):
+def test_one_worker_matches_torch_with_groups_schedulers_clipping_and_accumulation(method, kind, options, schedule):
     plain, stack = network(), tdo.WorkerStack(network(), 1)
 
     def groups(model):
@@ -55,15 +53,11 @@ def test_one_worker_matches_torch_with_groups_schedulers_clipping_and_accumulati
             {"params": model[3].parameters()},
         ]
 
-    ours = method(
-        groups(stack.module), alone(), local_steps=3, inner=tdo.TorchSolver(kind, lr=0.03, **options)
-    )
+    ours = method(groups(stack.module), alone(), local_steps=3, inner=tdo.TorchSolver(kind, lr=0.03, **options))
     for model, optimizer in ((plain, kind(groups(plain), lr=0.03, **options)), (stack, ours)):
         schedulers = torch.optim.lr_scheduler
         scheduler = (
-            schedulers.StepLR(optimizer, 2, 0.5)
-            if schedule == "step"
-            else schedulers.OneCycleLR(optimizer, 0.05, 9)
+            schedulers.StepLR(optimizer, 2, 0.5) if schedule == "step" else schedulers.OneCycleLR(optimizer, 0.05, 9)
         )
         for pair in batches(16).split(2):
             optimizer.zero_grad()
@@ -151,9 +145,7 @@ def test_changing_the_memory_format_after_construction_changes_nothing():
 
 def test_compile_and_autocast():
     expected = train(dtype=torch.float32, steps=4)[0].unstack(1)
-    compiled = train(
-        dtype=torch.float32, steps=4, forward=lambda stack: torch.compile(stack, backend="aot_eager")
-    )[0]
+    compiled = train(dtype=torch.float32, steps=4, forward=lambda stack: torch.compile(stack, backend="aot_eager"))[0]
     torch.testing.assert_close(compiled.unstack(1), expected)
     mixed = train(dtype=torch.float32, steps=4, forward=torch.autocast("cpu", torch.bfloat16))[0]
     torch.testing.assert_close(mixed.unstack(1), expected, atol=5e-3, rtol=0)
@@ -174,11 +166,7 @@ def test_bf16_and_mixed_dtypes_keep_float32_state(options):
 
     for _ in range(700 if options else 60):  # a step of 0.04 is far below bf16's spacing of 0.5 at 100
         optimizer.step(closure)
-    assert (
-        low.dtype == torch.bfloat16
-        and (low.float() - 104).abs().max() <= 0.5
-        and (high - 2).abs().max() < 0.05
-    )
+    assert low.dtype == torch.bfloat16 and (low.float() - 104).abs().max() <= 0.5 and (high - 2).abs().max() < 0.05
     assert optimizer.correction.dtype == torch.float32 and optimizer.correction.sum(0).abs().max() < 1e-4
 
 
@@ -187,9 +175,7 @@ def test_tied_frozen_and_unfrozen_parameters():
     model[1].weight = model[0].weight
     model[0].bias.requires_grad_(False)
     stack = tdo.WorkerStack(model, 3)
-    optimizer = tdo.DCatalyst(
-        tdo.SONATA(stack, tdo.InProcessBackend(tdo.Topology.ring(3)), local_steps=2, inner=sgd())
-    )
+    optimizer = tdo.DCatalyst(tdo.SONATA(stack, tdo.InProcessBackend(tdo.Topology.ring(3)), local_steps=2, inner=sgd()))
     for step in range(8):
         if step == 5:
             assert stack.unstack()["0.bias"].equal(model[0].bias) and optimizer.correction.shape == (3, 6)
@@ -208,9 +194,7 @@ def test_batch_norm_statistics_are_updated_once_a_round_and_gossiped(buffers):
     stack.module.register_buffer("mask", torch.full((5, 2), -torch.inf))
     x = torch.randn(5, 16, 2) * torch.tensor([1.0, 1, 100, 1, 1]).view(5, 1, 1)
     options = {"gossip": tdo.ChebyshevGossip(3), "inner": tdo.GradientDescent(0.01, 4), "buffers": buffers}
-    tdo.SPDO(stack, tdo.InProcessBackend(GRAPH), 1.0, **options).step(
-        lambda: stack(x).square().mean().backward()
-    )
+    tdo.SPDO(stack, tdo.InProcessBackend(GRAPH), 1.0, **options).step(lambda: stack(x).square().mean().backward())
     w = torch.linalg.matrix_power(GRAPH.matrix().float(), 3 * (buffers == "gossip"))
     torch.testing.assert_close(stack.module[0].running_var, w @ (0.9 + 0.1 * x.var(1)))
     assert (stack.module[0].num_batches_tracked == 1).all() and stack.module.mask.isneginf().all()
@@ -316,5 +300,7 @@ def test_mistakes_are_explained(action, message):
 
 
 def test_importing_the_library_stays_light():
-    code = "import sys, torchdecopt; print({'hydra', 'torchvision', 'sklearn', 'matplotlib', 'pandas'} & set(sys.modules))"
+    code = (
+        "import sys, torchdecopt; print({'hydra', 'torchvision', 'sklearn', 'matplotlib', 'pandas'} & set(sys.modules))"
+    )
     assert subprocess.check_output([sys.executable, "-c", code], text=True).strip() == "set()"

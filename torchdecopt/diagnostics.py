@@ -105,9 +105,7 @@ def sample_dissimilarity(
     generator, largest, last = torch.Generator().manual_seed(seed), 0.0, None
     with _probe(params, backend, closure) as (objective, x, _):
         for _ in range(_checks.count("points", points, 2)):
-            point = torch.randn(1, x.shape[1], generator=generator).to(x).expand_as(x) / math.sqrt(
-                2 * x.shape[1]
-            )
+            point = torch.randn(1, x.shape[1], generator=generator).to(x).expand_as(x) / math.sqrt(2 * x.shape[1])
             gradient = objective.gradient(point)
             gradient -= backend.mean(gradient)
             if last is not None:
@@ -123,9 +121,7 @@ def _probe(
 ) -> Iterator[tuple[Objective, Tensor, float]]:
     """Lend the closure's gradient and the mean parameters; put everything back afterwards."""
     module = params if isinstance(params, nn.Module) else None
-    groups = torch.optim.Optimizer(
-        params.parameters() if isinstance(params, nn.Module) else params, {}
-    ).param_groups
+    groups = torch.optim.Optimizer(params.parameters() if isinstance(params, nn.Module) else params, {}).param_groups
     layout, buffers = Layout(groups, backend), Buffers(module, backend, gossiped=False)
     own, grads = layout.read(), [p.grad for p in layout.params]
     kept = [(buffer, buffer.clone()) for buffer in buffers.tensors()]
@@ -141,9 +137,7 @@ def _probe(
                 buffer.copy_(value)
 
 
-def _hessian(
-    objective: Objective, backend: GossipBackend, x: Tensor, eps: float
-) -> Callable[[Tensor], Tensor]:
+def _hessian(objective: Objective, backend: GossipBackend, x: Tensor, eps: float) -> Callable[[Tensor], Tensor]:
     """Hessian-vector products by central differences, over a length on which the gradient is linear."""
 
     def product(v: Tensor, length: float) -> Tensor:

@@ -46,9 +46,7 @@ __all__ = [
 ]
 
 
-def inexact_pdo(
-    params: Params, backend: GossipBackend, constants: Constants, mu: float = 0.0, **kwargs: Any
-) -> SONATA:
+def inexact_pdo(params: Params, backend: GossipBackend, constants: Constants, mu: float = 0.0, **kwargs: Any) -> SONATA:
     """SPDO paper, Theorem 1 and Appendix H.1: ``λ = 4δ``, with a tolerance that tightens each round."""
     tuning = {
         "lam": 4 * _similarity(constants.delta, constants),
@@ -57,9 +55,7 @@ def inexact_pdo(
     return SONATA(params, backend, **{**tuning, **kwargs})
 
 
-def spdo(
-    params: Params, backend: GossipBackend, constants: Constants, mu: float = 0.0, **kwargs: Any
-) -> SPDO:
+def spdo(params: Params, backend: GossipBackend, constants: Constants, mu: float = 0.0, **kwargs: Any) -> SPDO:
     """SPDO paper, Theorem 3: ``λ = 20δ`` and ``σ² = 1/10``."""
     tuning = {
         "lam": 20 * _similarity(constants.delta, constants),

@@ -87,9 +87,7 @@ class GroupLasso(Prox):
             the last, drops whole input features of a linear layer.
     """
 
-    def __init__(
-        self, weight: float, groups: Sequence[Sequence[int]] | None = None, *, dim: int | None = None
-    ) -> None:
+    def __init__(self, weight: float, groups: Sequence[Sequence[int]] | None = None, *, dim: int | None = None) -> None:
         self.weight = _checks.number("the group lasso weight", weight, zero=True)
         if groups is not None and dim is not None:
             raise ValueError("GroupLasso takes groups or dim, not both")

@@ -38,7 +38,7 @@ class WorkerStack(nn.Module):
         self.stacked, self.vectorize = backend is None or backend.stacked, vectorize
         self.module = copy.deepcopy(module)
         for tensor in self._tensors().values():
-            if isinstance(tensor, nn.parameter.UninitializedTensorMixin):
+            if nn.parameter.is_lazy(tensor):
                 raise ValueError("the module has lazy parameters; run one batch through it before stacking")
             if self.stacked:
                 tensor.grad, tensor.data = None, tensor.data.expand(self.workers, *tensor.shape).contiguous()
@@ -49,14 +49,10 @@ class WorkerStack(nn.Module):
                 raise ValueError(f"expected an input for each of {self.workers} workers, got {len(batch)}")
         tensors, dense = self._tensors(), all(isinstance(batch, Tensor) for batch in inputs)
         if self.vectorize and dense and self.stacked:
-            call = torch.vmap(
-                lambda own, *args: functional_call(self.module, own, args), randomness="different"
-            )
+            call = torch.vmap(lambda own, *args: functional_call(self.module, own, args), randomness="different")
             return call(tensors, *inputs)
         # One unbind per parameter keeps the backward pass linear in the number of workers.
-        rows = {
-            name: t.unbind() for name, t in tensors.items() if self.stacked and isinstance(t, nn.Parameter)
-        }
+        rows = {name: t.unbind() for name, t in tensors.items() if self.stacked and isinstance(t, nn.Parameter)}
         outputs: list[Any] = []
         for i, args in enumerate(zip(*inputs, strict=True) if inputs else [()] * self.workers):
             if args and args[0] is None:

@@ -1,5 +1,5 @@
 _target_: torchdecopt.DecentralizedSGD
-lr: null
+lr: ${if_null:${inner._target_},0.1}
 inner: ${inner}
 gossip: ${gossip}
 local_steps: ${local_steps}

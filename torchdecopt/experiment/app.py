@@ -56,9 +56,7 @@ def _by_size(size: str, quick: Any, paper: Any) -> Any:
 
 
 OmegaConf.register_new_resolver("launch", lambda: _launch(), use_cache=True, replace=True)
-OmegaConf.register_new_resolver(
-    "first_of", lambda *values: next(v for v in values if v is not None), replace=True
-)
+OmegaConf.register_new_resolver("first_of", lambda *values: next(v for v in values if v is not None), replace=True)
 OmegaConf.register_new_resolver("if_null", lambda value, then: then if value is None else None, replace=True)
 OmegaConf.register_new_resolver("by_size", _by_size, replace=True)
 
@@ -161,9 +159,7 @@ def _fail(error: BaseException) -> NoReturn:
     if _OURS not in os.environ:
         raise error
     lines = [line.strip() for line in str(error).splitlines() if line.strip()]
-    text = " ".join(
-        line for line in lines if not line.startswith(("full_key:", "object_type=", "reference_type="))
-    )
+    text = " ".join(line for line in lines if not line.startswith(("full_key:", "object_type=", "reference_type=")))
     text = text.split("Config search path:")[0].split("See https://")[0].strip()
     cause = error.__cause__ or error.__context__
     if isinstance(error, OmegaConfBaseException) and error.full_key and str(error.full_key) not in text:

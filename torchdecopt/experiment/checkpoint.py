@@ -104,9 +104,7 @@ class Checkpointer:
         for rank, failure in enumerate(self._gather(problem)):
             if failure:
                 shutil.rmtree(folder, ignore_errors=True)
-                raise CheckpointError(
-                    f"no checkpoint was made, and earlier ones are kept. Rank {rank}: {failure}"
-                )
+                raise CheckpointError(f"no checkpoint was made, and earlier ones are kept. Rank {rank}: {failure}")
         with suppress(OSError):  # the marker only sharpens an error message
             (folder / "complete").touch()
         self._good = [*self._good, number][-self._keep :]
@@ -150,9 +148,7 @@ class Checkpointer:
             lost = lost or (reason if any(completed) else None)
             warnings.warn(f"{reason}; falling back to the checkpoint before it", stacklevel=2)
         if lost:
-            raise CheckpointError(
-                f"no checkpoint is usable: {lost}. Bring each rank's files to it, or start a new run"
-            )
+            raise CheckpointError(f"no checkpoint is usable: {lost}. Bring each rank's files to it, or start a new run")
         self._good = []
         return None
 
@@ -202,9 +198,7 @@ class Checkpointer:
                     raise OSError(f"{path.name} fails its checksum")
             parts.append(torch.load(path, map_location="cpu", weights_only=True))
             if parts[-1]["format_version"] != FORMAT_VERSION:
-                raise CheckpointError(
-                    f"it has format {parts[-1]['format_version']}; upgrade torchdecopt to read it"
-                )
+                raise CheckpointError(f"it has format {parts[-1]['format_version']}; upgrade torchdecopt to read it")
             if (held := list(parts[-1]["optimizer"]["workers"])) != [str(w) for w in range(first, last + 1)]:
                 raise CheckpointError(
                     f"{path.name} holds the state of worker {', '.join(held)}; restore the right file"

@@ -140,11 +140,7 @@ def validate(cfg: DictConfig) -> None:
         if (value := OmegaConf.select(cfg, key)) is not None:
             _checks.count(key, value, bound)
     _checks.choice("report.metric", cfg.report.metric, (None, *METRICS))
-    gaps = {
-        name
-        for name in ("distance", "objective_gap")
-        if cfg.stop[name] is not None or cfg.report.metric == name
-    }
+    gaps = {name for name in ("distance", "objective_gap") if cfg.stop[name] is not None or cfg.report.metric == name}
     if gaps and not cfg.problem.reference:
         raise ValueError(f"{gaps.pop()} needs the optimum; add problem.reference=true")
     if cfg.report.metric == "worker_accuracy" and not cfg.eval.workers:
@@ -153,9 +149,7 @@ def validate(cfg: DictConfig) -> None:
     for key in ("gossip", "inner", "local_steps"):
         value = cfg[key].get("_target_") if isinstance(cfg[key], DictConfig) else cfg[key]
         if value is not None and "${" + key not in method:
-            raise ValueError(
-                f"this method has no use for {key}; drop that override, or choose another method"
-            )
+            raise ValueError(f"this method has no use for {key}; drop that override, or choose another method")
 
 
 def inherit(saved: dict[str, Any], cfg: DictConfig, overrides: Sequence[str]) -> DictConfig:
@@ -185,11 +179,7 @@ def flatten(tree: Any, prefix: str = "") -> dict[str, Any]:
     """Nested dictionaries as one, with dotted keys."""
     if not isinstance(tree, dict):
         return {prefix[:-1]: tree}
-    return {
-        key: value
-        for name, branch in tree.items()
-        for key, value in flatten(branch, f"{prefix}{name}.").items()
-    }
+    return {key: value for name, branch in tree.items() for key, value in flatten(branch, f"{prefix}{name}.").items()}
 
 
 def _fixed(cfg: DictConfig) -> dict[str, Any]:

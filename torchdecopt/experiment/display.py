@@ -14,9 +14,7 @@ def tensorboard_writer() -> Any:
     try:
         from torch.utils.tensorboard import SummaryWriter
     except ImportError:
-        raise ValueError(
-            "tensorboard=true needs the tensorboard package; run pip install tensorboard"
-        ) from None
+        raise ValueError("tensorboard=true needs the tensorboard package; run pip install tensorboard") from None
     return SummaryWriter
 
 
@@ -42,9 +40,7 @@ class Display:
 
     def update(self, figures: dict[str, Any]) -> None:
         """Show a line of metrics."""
-        self._bar.set_postfix_str(
-            f"loss {figures['loss']:.5g}, grad_norm {figures['grad_norm']:.2e}", refresh=False
-        )
+        self._bar.set_postfix_str(f"loss {figures['loss']:.5g}, grad_norm {figures['grad_norm']:.2e}", refresh=False)
         self._bar.update(figures[self._unit] - self._bar.n)
         for name, value in figures.items() if self._board else ():
             if value is not None and name != "round":

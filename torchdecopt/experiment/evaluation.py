@@ -88,9 +88,7 @@ class Evaluator:
                 figures["distance"] = float(self._mean((own - self._optimum).double().square().sum(1)))
                 everyone = own.new_zeros(self._backend.topology.n, own.shape[1])
                 everyone[self._backend.workers] = own
-                everyone = (
-                    self._mean(everyone[None]) * len(everyone) if self._backend.world_size > 1 else everyone
-                )
+                everyone = self._mean(everyone[None]) * len(everyone) if self._backend.world_size > 1 else everyone
                 figures["objective_gap"] = float(self._objectives(everyone).mean()) - self._least
         return figures
 
@@ -98,9 +96,7 @@ class Evaluator:
         """The mean model; with a prox, one proximal gradient step on, which makes its zeros exact."""
         with self._borrowed() as own, self._at_mean_buffers():
             x = self._mean(own)[None]
-            self._layout.write(
-                (self._descend(x, self._gradient(x)) if self._method._composite else x).expand_as(own)
-            )
+            self._layout.write((self._descend(x, self._gradient(x)) if self._method._composite else x).expand_as(own))
             return {name: value.cpu() for name, value in self._workload.stack.unstack().items()}
 
     @contextmanager
@@ -164,16 +160,10 @@ class Evaluator:
             outputs = (views[0].flatten(0, 1) @ inputs.T).unflatten(0, (len(points), -1))
             if len(views) > 1:
                 outputs += views[1][..., None]
-            values.append(
-                work.weights[row] * work.loss.value(outputs, targets.expand(len(points), -1)).mean(1)
-            )
+            values.append(work.weights[row] * work.loss.value(outputs, targets.expand(len(points), -1)).mean(1))
         n = self._backend.topology.n
-        smooth = (
-            (n - 1) * work.regulariser(points, 1.0)[0] + work.regulariser(points, self._last_scale)[0]
-        ) / n
-        return (
-            self._mean(torch.stack(values)) + smooth + self._layout.penalty(self._method.param_groups, points)
-        )
+        smooth = ((n - 1) * work.regulariser(points, 1.0)[0] + work.regulariser(points, self._last_scale)[0]) / n
+        return self._mean(torch.stack(values)) + smooth + self._layout.penalty(self._method.param_groups, points)
 
     def _solve(self, x: Tensor) -> Tensor:
         """The optimum of the pooled problem: L-BFGS if it is smooth, then accelerated proximal gradient."""
@@ -187,23 +177,16 @@ class Evaluator:
 
             options: Any = {"maxiter": _REFERENCE_STEPS // 4, "ftol": 0, "gtol": 0, "maxcor": 30}
             x = torch.from_numpy(
-                minimize(
-                    function, x[0].double().cpu().numpy(), jac=True, method="L-BFGS-B", options=options
-                ).x
+                minimize(function, x[0].double().cpu().numpy(), jac=True, method="L-BFGS-B", options=options).x
             ).to(x)[None]
         prox = method._prox if method._composite else None
         memory = x.new_full((1, 1), 1 / self._step)
-        problem = Subproblem(
-            x, self._gradient(x), torch.zeros_like(x), 0.0, self._gradient, prox, None, memory, eps
-        )
+        problem = Subproblem(x, self._gradient(x), torch.zeros_like(x), 0.0, self._gradient, prox, None, memory, eps)
         solution = NesterovDescent(steps=_REFERENCE_STEPS, stop=AbsoluteTolerance(tolerance or eps)).solve(
             problem, False
         )
         if solution.unsolved.any():
-            left = (
-                float((solution.x - self._descend(solution.x, self._gradient(solution.x))).norm())
-                / self._step
-            )
+            left = float((solution.x - self._descend(solution.x, self._gradient(solution.x))).norm()) / self._step
             warnings.warn(f"the reference optimum is rough: its gradient norm is {left:.1e}", stacklevel=1)
         return solution.x
 

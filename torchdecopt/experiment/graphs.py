@@ -8,6 +8,8 @@ from torchdecopt import _checks
 from torchdecopt.experiment.data.text import read_text
 from torchdecopt.network.topology import Topology
 
+_COMMENT = re.compile(r"%|#(?!N/A|[A-Z/0]+[!?])")  # but not a spreadsheet's error value
+
 
 def lattice(n: int, rows: int | None = None, periodic: bool = False, weights: str = "metropolis") -> Topology:
     """A grid or torus of ``n`` workers; as square as ``n`` allows, unless ``rows`` is given."""
@@ -24,20 +26,17 @@ def edge_list(
     """Two workers per line, numbered from 0, or from 1 to ``n``. Comments, a title and a header are skipped."""
     edges: dict[int, tuple[int, int]] = {}
     for number, line in enumerate(read_text(str(path), encoding).split("\n"), 1):
-        content = re.split(r"[#%]", line)[0].replace('"', "").strip().removesuffix("{}")
+        content = _COMMENT.split(line)[0].replace('"', "").strip().removesuffix("{}")
         marked = re.search(r"[;\t]", content)  # then a comma is a decimal mark
-        cells = [cell for cell in re.split(r"[;\s]+" if marked else r"[,|\s]+", content) if cell]
-        whole = [re.fullmatch(r"([-+]?\d{1,18})([.,]0+)?", cell) for cell in cells]
-        if not cells or (
-            not edges and not (whole[0] or (len(cells) == 2 and whole[1] and len(cells[0]) < 3))
-        ):
+        cells = [_whole(cell) for cell in re.split(r"[;\s]+" if marked else r"[,|\s]+", content) if cell]
+        if not cells or (not edges and not _resembles_edge(cells, n)):
             continue
-        if len(cells) != 2 or not (whole[0] and whole[1]):
+        if len(cells) != 2 or cells[0] is None or cells[1] is None:
             raise ValueError(
                 f"{path}, line {number}: expected two worker numbers, got {line.strip()[:60]!r}; "
                 "correct the line, or start it with # (weights come from topology.weights)"
             )
-        edges[number] = int(whole[0][1]), int(whole[1][1])
+        edges[number] = cells[0], cells[1]
     ends = [end for edge in edges.values() for end in edge]
     if not ends:
         raise ValueError(f"{Path(path)} has no edges; write two worker numbers per line")
@@ -48,9 +47,19 @@ def edge_list(
                 f"{path}, line {number}: {edge} names a worker outside 0 to {n - 1}; correct it, or set workers"
             )
     if max(ends) < n - 1:
-        raise ValueError(
-            f"{path} ends at worker {max(ends)}, which leaves the rest of {n} disconnected; set workers"
-        )
-    return Topology.from_edges(
-        n, [(a - first, b - first) for a, b in edges.values()], weights, directed=directed
-    )
+        raise ValueError(f"{path} ends at worker {max(ends)}, which leaves the rest of {n} disconnected; set workers")
+    return Topology.from_edges(n, [(a - first, b - first) for a, b in edges.values()], weights, directed=directed)
+
+
+def _whole(cell: str) -> int | None:
+    try:
+        value = float(cell.replace(",", "."))
+    except ValueError:
+        return None
+    return int(value) if value.is_integer() else None
+
+
+def _resembles_edge(cells: list[int | None], n: int) -> bool:
+    """Whether a line above the edges is a damaged one, which must not be skipped like a title."""
+    workers = [cell is not None and 0 <= cell <= n for cell in cells]
+    return workers[0] or (workers[-1] and (len(cells) == 2 or workers[-2])) or None not in cells

@@ -40,12 +40,8 @@ class Job:
         together(control, lambda: _check_device(cfg.device))
         source = together(control, lambda: open_source(cfg))
         if source.train is None and any(override.startswith("partition") for override in overrides):
-            raise ValueError(
-                "each worker has its own file, so there is nothing to partition; drop that override"
-            )
-        topology = together(
-            control, lambda: instantiate(cfg.topology, _partial_=True, _convert_="all")(cfg.workers)
-        )
+            raise ValueError("each worker has its own file, so there is nothing to partition; drop that override")
+        topology = together(control, lambda: instantiate(cfg.topology, _partial_=True, _convert_="all")(cfg.workers))
         self.backend = backend_for(topology, cfg.timeout)
         shards = distribute(cfg, source, self.backend)
         model = together(control, lambda: _model(cfg, shards, len(self.backend.workers)))
@@ -75,9 +71,7 @@ class Job:
             self.optimizer.step(self._closure)
             return
         for step in range(self.method.rounds * self._steps, (self.method.rounds + 1) * self._steps):
-            self.workload.backward(
-                None, self.workload.minibatch(step, self._batch) if self._batch else None, step
-            )
+            self.workload.backward(None, self.workload.minibatch(step, self._batch) if self._batch else None, step)
             self.optimizer.step()
 
     def grad_evals(self) -> float:
@@ -141,14 +135,10 @@ class Job:
         if problem.l1 and problem.prox is not None:
             raise ValueError("problem.l1 and problem.prox are both set; keep one")
         if problem.prox is not None and not isinstance(problem.prox, DictConfig):
-            raise ValueError(
-                f"problem.prox={problem.prox} is no operator; choose one with prox=, as in prox=box"
-            )
+            raise ValueError(f"problem.prox={problem.prox} is no operator; choose one with prox=, as in prox=box")
         operator = prox.L1(problem.l1) if problem.l1 else problem.prox and _instantiate(problem.prox)
         if operator is None and not problem.penalize_bias:
-            raise ValueError(
-                "problem.penalize_bias concerns problem.l1 and prox=, and neither is set; drop it"
-            )
+            raise ValueError("problem.penalize_bias concerns problem.l1 and prox=, and neither is set; drop it")
         free = [p for name, p in named if not problem.penalize_bias and name.endswith("bias")]
         penalised = [p for _, p in named if not any(p is other for other in free)]
         return [{"params": penalised, "prox": operator}, *([{"params": free}] if free else [])]
@@ -176,10 +166,7 @@ def _instantiate(node: DictConfig) -> Any:
         return OmegaConf.to_container(node, resolve=True)
     if node._target_ is None:
         return None
-    options = {
-        str(key): _instantiate(value) if isinstance(value, DictConfig) else value
-        for key, value in node.items()
-    }
+    options = {str(key): _instantiate(value) if isinstance(value, DictConfig) else value for key, value in node.items()}
     if "optimizer_class" in options:
         options["optimizer_class"] = get_object(options["optimizer_class"])
     return get_object(options.pop("_target_"))(**options)
@@ -200,9 +187,7 @@ def _model(cfg: DictConfig, shards: Shards, hosted: int) -> nn.Module:
     offered = {"input_shape": tuple(shards.inputs.shape[1:]), "outputs": shards.outputs}
     wanted = inspect.signature(factory.func).parameters
     torch.manual_seed(cfg.seed)
-    model = factory(
-        **{key: value for key, value in offered.items() if key in wanted and key not in factory.keywords}
-    )
+    model = factory(**{key: value for key, value in offered.items() if key in wanted and key not in factory.keywords})
     if not isinstance(model, nn.Module):
         raise TypeError(f"model._target_ must build an nn.Module, got {type(model).__name__}")
     model, problems = model.to(shards.inputs.device, shards.inputs.dtype).eval(), []
@@ -219,7 +204,8 @@ def _model(cfg: DictConfig, shards: Shards, hosted: int) -> nn.Module:
         problems.append(f"its output has shape {shape}")
     else:
         raise ValueError(
-            f"the model must map samples of shape {offered['input_shape']} to {shards.outputs} outputs, but {problems[-1]}"
+            f"the model must map samples of shape {offered['input_shape']} "
+            f"to {shards.outputs} outputs, but {problems[-1]}"
         )
     if flat:
         shards.inputs, shards.test = (

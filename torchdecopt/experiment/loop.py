@@ -52,9 +52,7 @@ class Loop:
         self._stop, self._job, self._method = cfg.stop, job, job.method
         self._evaluate_every, self._save_every = cfg.eval.every or job.rounds_per_pass(), cfg.checkpoint.every
         self._exchanges = (
-            DEFAULT_EXCHANGES
-            if cfg.stop.exchanges is None and cfg.stop.rounds is None
-            else cfg.stop.exchanges
+            DEFAULT_EXCHANGES if cfg.stop.exchanges is None and cfg.stop.rounds is None else cfg.stop.exchanges
         )
         checksums = job.workload.shards.checksums
         self.progress = progress or {
@@ -65,12 +63,8 @@ class Loop:
             "data": checksums,
         }
         if self.progress["data"] != checksums:
-            worker = next(
-                w for w, (a, b) in enumerate(zip(self.progress["data"], checksums, strict=True)) if a != b
-            )
-            raise ValueError(
-                f"cannot resume: worker {worker}'s data has changed; restore it, or start a new run"
-            )
+            worker = next(w for w, (a, b) in enumerate(zip(self.progress["data"], checksums, strict=True)) if a != b)
+            raise ValueError(f"cannot resume: worker {worker}'s data has changed; restore it, or start a new run")
         self._next_check = 0
 
     def run(
@@ -120,11 +114,7 @@ class Loop:
     def _confer(self, caught: list[int]) -> tuple[str | None, list[int]]:
         """Collective: the first NaN on any rank, and the signals that any rank has caught."""
         method = self._method
-        fault = (
-            None
-            if method.fault is None
-            else [method._fault_exchange, method.fault.worker, method.fault.round]
-        )
+        fault = None if method.fault is None else [method._fault_exchange, method.fault.worker, method.fault.round]
         if fault is None and not (finite := method._layout.read().isfinite().all(1)).all():
             fault = [method.exchanges, method.backend.workers[int(finite.int().argmin())], method.rounds]
         stride = int(_CHECK_SECONDS * method.rounds / max(self.progress["seconds"], 1e-3))
@@ -133,9 +123,7 @@ class Loop:
         )
         self._next_check = method.rounds + max(1, min(strides))
         first = min(filter(None, faults), default=None)
-        return first and str(NonFiniteError(*first[1:])), [
-            number for numbers in signals for number in numbers
-        ]
+        return first and str(NonFiniteError(*first[1:])), [number for numbers in signals for number in numbers]
 
     def _measure(self) -> dict[str, Any]:
         method = self._method
@@ -154,15 +142,16 @@ class Loop:
         if not math.isfinite(figures["loss"] + figures["grad_norm"]):
             return self._culprit()
         if figures["grad_norm"] > _BLOW_UP * first:
-            return f"the gradient norm grew {_BLOW_UP:.0e}-fold by round {figures['round']}: use a smaller lr or a larger lam"
+            return (
+                f"the gradient norm grew {_BLOW_UP:.0e}-fold by round {figures['round']}: "
+                "use a smaller lr or a larger lam"
+            )
         return None
 
     def _culprit(self) -> str:
         """Collective: name a worker whose own loss is not finite."""
         backend, losses = self._method.backend, self._job.workload.backward().tolist()
-        own = [
-            worker for worker, loss in zip(backend.workers, losses, strict=True) if not math.isfinite(loss)
-        ]
+        own = [worker for worker, loss in zip(backend.workers, losses, strict=True) if not math.isfinite(loss)]
         if workers := [worker for found in backend.gather(own) for worker in found]:
             return str(NonFiniteError(workers[0], self._method.rounds))
         return f"the objective overflowed in round {self._method.rounds}: use a smaller lr or a larger lam"

@@ -21,9 +21,7 @@ def _smooth_hinge(outputs: Tensor, signs: Tensor) -> Tensor:
 
 
 LOSSES = {
-    "softmax": Loss(
-        lambda outputs, classes: functional.cross_entropy(outputs, classes, reduction="none"), 0.5
-    ),
+    "softmax": Loss(lambda outputs, classes: functional.cross_entropy(outputs, classes, reduction="none"), 0.5),
     "logistic": Loss(lambda outputs, signs: -functional.logsigmoid(signs * outputs[:, 0]), 0.25),
     "smooth_hinge": Loss(_smooth_hinge, 1.0),
     "squared": Loss(lambda outputs, values: (outputs[:, 0] - values).square() / 2, 1.0),

@@ -25,9 +25,7 @@ class Linear(nn.Linear):
 def mlp(input_shape: Sequence[int], outputs: int, hidden: int = 64) -> nn.Module:
     """One hidden layer."""
     _checks.count("hidden", hidden)
-    return nn.Sequential(
-        nn.Flatten(), nn.Linear(math.prod(input_shape), hidden), nn.ReLU(), nn.Linear(hidden, outputs)
-    )
+    return nn.Sequential(nn.Flatten(), nn.Linear(math.prod(input_shape), hidden), nn.ReLU(), nn.Linear(hidden, outputs))
 
 
 def cnn(input_shape: Sequence[int], outputs: int, channels: int = 8) -> nn.Module:

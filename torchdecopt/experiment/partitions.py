@@ -36,9 +36,7 @@ def dirichlet(labels: Any, workers: int, alpha: float = 0.1, seed: int = 0) -> S
         for worker in rng.permutation(workers):
             wanted = turn
             while wanted:  # each pass fills the turn or empties a class
-                drawn = np.minimum(
-                    rng.multinomial(wanted, _softmax(np.where(left > 0, logits[worker], -np.inf))), left
-                )
+                drawn = np.minimum(rng.multinomial(wanted, _softmax(np.where(left > 0, logits[worker], -np.inf))), left)
                 counts[worker] += drawn
                 left -= drawn
                 wanted -= drawn.sum()
@@ -53,9 +51,7 @@ def dirichlet_unequal(labels: Any, workers: int, alpha: float = 0.1, seed: int =
     rng, _ = _prepare(labels, workers, seed)
     pools = _pools(labels, rng)
     logits = _log_gamma(rng, alpha, (len(pools), workers))
-    counts = np.stack(
-        [rng.multinomial(len(p), _softmax(row)) for p, row in zip(pools, logits, strict=True)], 1
-    )
+    counts = np.stack([rng.multinomial(len(p), _softmax(row)) for p, row in zip(pools, logits, strict=True)], 1)
     totals = counts.sum(1)
     for worker in np.flatnonzero(totals == 0):
         donor = totals.argmax()
@@ -69,9 +65,7 @@ def label_shards(labels: Any, workers: int, shards_per_worker: int = 2, seed: in
     """Equal shards, each made of a few runs of the samples sorted by label."""
     rng, size = _prepare(labels, workers, seed)
     if _checks.count("shards_per_worker", shards_per_worker) > size:
-        raise ValueError(
-            f"shards_per_worker={shards_per_worker} exceeds a worker's {size} samples; use fewer"
-        )
+        raise ValueError(f"shards_per_worker={shards_per_worker} exceeds a worker's {size} samples; use fewer")
     order = np.concatenate(_pools(labels, rng))
     order = np.delete(order, rng.choice(len(order), len(order) - size * workers, replace=False))
     lengths = [len(run) for run in np.array_split(np.arange(size), shards_per_worker)]
@@ -114,9 +108,7 @@ def dirichlet_shard(
         raise ValueError(
             f"expected one label for each of {len(dataset)} samples, got shape {labels.shape}; pass labels"
         )
-    return Subset(
-        dataset, (dirichlet if equal else dirichlet_unequal)(labels, world_size, alpha, seed)[rank].tolist()
-    )
+    return Subset(dataset, (dirichlet if equal else dirichlet_unequal)(labels, world_size, alpha, seed)[rank].tolist())
 
 
 def _labels(dataset: Any) -> np.ndarray:
@@ -134,18 +126,14 @@ def _labels(dataset: Any) -> np.ndarray:
 
 def _prepare(labels: Any, workers: int, seed: int) -> tuple[np.random.Generator, int]:
     if _checks.count("workers", workers) > len(labels):
-        raise ValueError(
-            f"{workers} workers cannot share {len(labels)} samples; use at most {len(labels)} workers"
-        )
+        raise ValueError(f"{workers} workers cannot share {len(labels)} samples; use at most {len(labels)} workers")
     return np.random.default_rng(_checks.count("seed", seed, 0)), len(labels) // workers
 
 
 def _pools(labels: Any, rng: np.random.Generator) -> Shards:
     """Each class's indices, shuffled."""
     _, classes, counts = np.unique(np.asarray(labels), return_inverse=True, return_counts=True)
-    return [
-        rng.permutation(pool) for pool in np.split(np.argsort(classes, kind="stable"), np.cumsum(counts)[:-1])
-    ]
+    return [rng.permutation(pool) for pool in np.split(np.argsort(classes, kind="stable"), np.cumsum(counts)[:-1])]
 
 
 def _log_gamma(rng: np.random.Generator, alpha: float, shape: tuple[int, int]) -> np.ndarray:

@@ -52,9 +52,7 @@ def run(
         checkpoints = Checkpointer(target.checkpoints, job.optimizer, cfg.checkpoint.keep)
 
     def begin() -> Display:
-        history = [
-            line for line in (source.metrics() if source else []) if line["round"] <= loop.progress["logged"]
-        ]
+        history = [line for line in (source.metrics() if source else []) if line["round"] <= loop.progress["logged"]]
         choices = (
             saved["choices"]
             if saved
@@ -81,7 +79,7 @@ def run(
                 display.close()
         model = None if summary["status"] == "diverged" else job.evaluator.final_model()
         # No rank may leave before the files are written: torchrun ends the others when one fails.
-        together(control, lambda: chief and _finish(cfg, target, summary, model))
+        together(control, lambda: _finish(cfg, target, summary, model) if chief else None)
     return {**summary, "signal": caught[0] if caught else None, "metric": config.target_metric(cfg)}
 
 
@@ -94,12 +92,11 @@ def _plan(cfg: DictConfig, directory: Path, launch: str | None) -> dict[str, Any
             source = target
     elif target.occupied() and (source is None or source.path != target.path):
         raise ValueError(
-            f"{target.path} holds an earlier run; continue it with resume={target.path}, or choose another hydra.run.dir"
+            f"{target.path} holds an earlier run; continue it with resume={target.path}, "
+            "or choose another hydra.run.dir"
         )
     if source is not None and source.setup() is None:
-        raise ValueError(
-            f"resume={cfg.resume} is not a run directory, since it has no run.json; check the path"
-        )
+        raise ValueError(f"resume={cfg.resume} is not a run directory, since it has no run.json; check the path")
     return {
         "target": _portable(target),
         "source": source and _portable(source),
@@ -112,9 +109,7 @@ def _portable(directory: RunDirectory) -> str:
     return str(directory.path.relative_to(here) if directory.path.is_relative_to(here) else directory.path)
 
 
-def _finish(
-    cfg: DictConfig, target: RunDirectory, summary: dict[str, Any], model: dict[str, Any] | None
-) -> None:
+def _finish(cfg: DictConfig, target: RunDirectory, summary: dict[str, Any], model: dict[str, Any] | None) -> None:
     target.finish(summary, model)
     if cfg.report.plot:
         from torchdecopt.experiment.report.figures import save_run_plot

@@ -104,9 +104,7 @@ class Workload:
                 orders[worker, number] = order
                 indices[row, passes == number] = order[places[passes == number]]
         self._orders = orders
-        return torch.from_numpy(indices).to(self.weights.device), self.weights.new_full(
-            indices.shape, 1 / size
-        )
+        return torch.from_numpy(indices).to(self.weights.device), self.weights.new_full(indices.shape, 1 / size)
 
     def importance(self) -> list[Tensor] | Tensor | None:
         """Each sample's smoothness, where the model lets it be known."""
@@ -202,9 +200,7 @@ class Workload:
                 own = dict(rows)
                 with torch.enable_grad():
                     outputs = functional_call(self.stack.module, own, (self.shards.inputs[chunk],))
-                    each = self.loss.value(
-                        outputs.reshape(len(chunk), -1).T[None], self.shards.targets[chunk][None]
-                    )
+                    each = self.loss.value(outputs.reshape(len(chunk), -1).T[None], self.shards.targets[chunk][None])
                     (loss := (each * weight).sum()).backward()
                 total += loss
                 for name, tensor in rows.items():
@@ -214,9 +210,7 @@ class Workload:
 
     @contextmanager
     def _seeded(self, row: int, step: int) -> Iterator[None]:
-        seed = int(
-            np.random.SeedSequence([self._seed, 2, self.backend.workers[row], step]).generate_state(1)[0]
-        )
+        seed = int(np.random.SeedSequence([self._seed, 2, self.backend.workers[row], step]).generate_state(1)[0])
         device = self.weights.device
         with torch.random.fork_rng([device] if device.type == "cuda" else []):
             torch.default_generator.manual_seed(seed)

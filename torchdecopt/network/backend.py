@@ -36,9 +36,7 @@ class GossipBackend(ABC):
         if not isinstance(topology, Topology):
             raise TypeError(f"expected a Topology, such as Topology.ring(n), got {type(topology).__name__}")
         if topology.n < world_size:
-            raise ValueError(
-                f"{topology.n} workers cannot occupy {world_size} ranks; use more workers or fewer ranks"
-            )
+            raise ValueError(f"{topology.n} workers cannot occupy {world_size} ranks; use more workers or fewer ranks")
         self.topology = topology
         self.rank = rank
         self.world_size = world_size

@@ -143,9 +143,7 @@ class Channel(Stateful):
     def _hub_matrix(self, direction: str) -> sparse.csr_array:
         n = self.topology.n
         everyone, hub = np.arange(n), np.full(n, self.topology.hub)
-        entries = (
-            (np.full(n, 1 / n), (hub, everyone)) if direction == "gather" else (np.ones(n), (everyone, hub))
-        )
+        entries = (np.full(n, 1 / n), (hub, everyone)) if direction == "gather" else (np.ones(n), (everyone, hub))
         return sparse.csr_array(entries, shape=(n, n))
 
     def _buffer(self, name: str, like: Tensor, width: int | None = None) -> Tensor:

@@ -82,7 +82,7 @@ class HubAverage(Gossip):
         if topology.hub is None:
             raise ValueError(
                 f"HubAverage needs a worker joined to all others, and this {topology.name} has none; "
-                "use a star topology, or ChebyshevGossip"
+                "use Topology.star (topology=star), or ChebyshevGossip"
             )
         return Schedule(((1.0, 0.0, 0.0),) * 2)
 

@@ -51,9 +51,7 @@ def _attempt(store: dist.Store, rank: int, world_size: int, timeout: float) -> s
     deadline, waiting = time.monotonic() + timeout, list(range(1, world_size))
     while waiting := [peer for peer in waiting if not store.check([f"{name}/confirmed/{peer}"])]:
         if time.monotonic() > deadline:
-            raise GossipError(
-                f"rank {waiting[0]} did not start within {timeout:g} s; check its host's log", waiting[0]
-            )
+            raise GossipError(f"rank {waiting[0]} did not start within {timeout:g} s; check its host's log", waiting[0])
         for peer in waiting:
             if store.check([f"greeting/{peer}"]):
                 store.set(f"answer/{store.get(f'greeting/{peer}').decode()}", name)

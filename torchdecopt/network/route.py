@@ -112,13 +112,8 @@ class Route:
                 out[i].zero_()
                 continue
             weights = matrix.data[start:stop].tolist()
-            rows = [
-                x[j - own.start] if own.start <= j < own.stop else sources[j]
-                for j in matrix.indices[start:stop]
-            ]
-            for total, mine, *others in zip(
-                *(row.split(piece) for row in [out[i], x[i], *rows]), strict=True
-            ):
+            rows = [x[j - own.start] if own.start <= j < own.stop else sources[j] for j in matrix.indices[start:stop]]
+            for total, mine, *others in zip(*(row.split(piece) for row in [out[i], x[i], *rows]), strict=True):
                 for k, (other, weight) in enumerate(zip(others, weights, strict=True)):
                     term = torch.sub(other, mine, out=spare[: len(mine)]) if change else other
                     if k:

@@ -47,9 +47,7 @@ class Topology:
         if not directed:
             return cls([rules.symmetric_weights(links, weights or "metropolis")], name)
         if weights is not None:
-            raise ValueError(
-                "a directed graph splits evenly over its edges: drop weights, or use from_matrix"
-            )
+            raise ValueError("a directed graph splits evenly over its edges: drop weights, or use from_matrix")
         return cls([rules.push_weights(links)], name, directed=True)
 
     @classmethod
@@ -61,9 +59,7 @@ class Topology:
         return topology
 
     @classmethod
-    def from_networkx(
-        cls, graph: nx.Graph, weights: str | None = None, *, name: str = "custom"
-    ) -> "Topology":
+    def from_networkx(cls, graph: nx.Graph, weights: str | None = None, *, name: str = "custom") -> "Topology":
         """A networkx graph. Nodes ``0`` to ``n − 1`` keep their numbers; others count in the graph's order."""
         n = len(graph)
         index = {node: i for i, node in enumerate(range(n) if set(graph) == set(range(n)) else graph)}
@@ -227,7 +223,5 @@ def _size(n: int, density: float = 0) -> int:
     if _checks.count("the number of workers", n) > MAX_WORKERS:
         raise ValueError(f"{n} workers exceed the limit of {MAX_WORKERS}; use fewer")
     if density * n * (n - 1) / 2 > MAX_EDGES:
-        raise ValueError(
-            f"this graph on {n} workers exceeds the limit of {MAX_EDGES} edges; use a sparser one"
-        )
+        raise ValueError(f"this graph on {n} workers exceeds the limit of {MAX_EDGES} edges; use a sparser one")
     return int(n)

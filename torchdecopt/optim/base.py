@@ -83,6 +83,7 @@ class DecentralizedOptimizer(torch.optim.Optimizer, Stateful):
         self._local: LocalSteps | None = None
         self._joining: Any = None
         self._buffers_due = False
+        self._verified = False
         self._channel = Channel(backend, {**self._setup(), "sync": sync})
         require_rows(self._buffers.tensors(), backend)
         self._layout = Layout(self.param_groups, backend)
@@ -168,9 +169,7 @@ class DecentralizedOptimizer(torch.optim.Optimizer, Stateful):
         travels with the messages, so the block ends with up to a graph diameter of idle exchanges.
         """
         if self._local is None:
-            raise RuntimeError(
-                "join() is for the local_steps style; with a closure, take equally many rounds"
-            )
+            raise RuntimeError("join() is for the local_steps style; with a closure, take equally many rounds")
         if self._joining is not None:
             raise RuntimeError("join() is already in force; do not nest it")
         self._joining = self._channel.poll(self._layout.zeros(1), 1)
@@ -197,9 +196,7 @@ class DecentralizedOptimizer(torch.optim.Optimizer, Stateful):
                 tensor.copy_(value)
 
     def add_param_group(self, param_group: dict[str, Any]) -> None:
-        groups.check(
-            param_group, self.defaults, type(self).__name__, self._takes_prox and not self.local_steps
-        )
+        groups.check(param_group, self.defaults, type(self).__name__, self._takes_prox and not self.local_steps)
         super().add_param_group(groups.Group(param_group))
 
     def state_dict(self) -> dict[str, Any]:

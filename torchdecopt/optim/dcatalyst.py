@@ -52,9 +52,7 @@ class DCatalyst(torch.optim.Optimizer):
     ) -> None:
         base = base_optimizer
         if not isinstance(base, DecentralizedOptimizer) or base._outer is not None:
-            raise TypeError(
-                f"DCatalyst wraps a torchdecopt method, once; got {type(base).__name__} or its wrapper"
-            )
+            raise TypeError(f"DCatalyst wraps a torchdecopt method, once; got {type(base).__name__} or its wrapper")
         if base._has_momentum:
             raise ValueError(f"{type(base).__name__} is accelerated already; use it alone, or wrap SONATA")
         if base.worker_grad_evals.any():
@@ -63,9 +61,7 @@ class DCatalyst(torch.optim.Optimizer):
         if not noisy and delta is None and base._pace()[0] is None:
             raise ValueError("a base with lam=0 has no scale from which to choose delta; give delta")
         if noisy and mu and delta is None and not base._pace()[0]:
-            raise ValueError(
-                "with local_steps and the default lam, mu needs a delta to act on; give both or neither"
-            )
+            raise ValueError("with local_steps and the default lam, mu needs a delta to act on; give both or neither")
         if max_momentum is None:
             max_momentum = 0.5 if noisy else 1.0
         outer = OuterLoop(

@@ -48,9 +48,7 @@ class DecentralizedSGD(DecentralizedOptimizer):
         self._require(backend)
         check_gossip(gossip, backend)
         if (lr is None) == (inner is None):
-            raise ValueError(
-                "give DecentralizedSGD either lr, or inner=TorchSolver(…) with its own step size"
-            )
+            raise ValueError("give DecentralizedSGD either lr, or inner=TorchSolver(…) with its own step size")
         if local_steps is None:
             raise ValueError("DecentralizedSGD needs local_steps of at least 1")
         solver = local_solver(inner or TorchSolver(torch.optim.SGD, lr=lr))

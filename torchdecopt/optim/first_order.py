@@ -33,9 +33,7 @@ class FirstOrderMethod(DecentralizedOptimizer):
         **options: Any,
     ) -> None:
         if options.pop("local_steps", None) is not None:
-            raise ValueError(
-                f"{type(self).__name__} has no local_steps style; use SPDO, SONATA or GradientTracking"
-            )
+            raise ValueError(f"{type(self).__name__} has no local_steps style; use SPDO, SONATA or GradientTracking")
         defaults = {"prox": prox} if lr is None else {"prox": prox, "lr": _checks.number("lr", lr)}
         settings = {"lr": None if lr is None else "given", **settings}
         super().__init__(params, backend, defaults, settings, **options)
@@ -48,9 +46,7 @@ class FirstOrderMethod(DecentralizedOptimizer):
     def _reset(self) -> None:
         layout = self._layout
         self._started = False
-        self._smoothness = (
-            None if "lr" in self.defaults else Smoothness(self._channel, layout.zeros(), layout.eps)
-        )
+        self._smoothness = None if "lr" in self.defaults else Smoothness(self._channel, layout.zeros(), layout.eps)
 
     def _estimate(self, x: Tensor) -> Tensor:
         """``∇f_i(x)`` with a wrapper's term, keeping the smoothness up to date on the way."""
@@ -59,9 +55,7 @@ class FirstOrderMethod(DecentralizedOptimizer):
             self._smoothness.observe(x, raw)
         elif self._smoothness is not None:
             self._before_sending(raw)
-            self._smoothness.start(
-                smoothness(self._gradient, x, raw, self._layout.eps, POWER_ITERATIONS), x, raw
-            )
+            self._smoothness.start(smoothness(self._gradient, x, raw, self._layout.eps, POWER_ITERATIONS), x, raw)
         return self._shifted(raw, x)
 
     def _lr(self) -> Tensor | float:
@@ -80,8 +74,4 @@ class FirstOrderMethod(DecentralizedOptimizer):
             advice = 0.3 / max(float(self.param_groups[0]["lr"]), 1e-30), 3
         else:
             advice = self._smoothness.value, round(1 / self._step_share)
-        return (
-            stretched(advice, settling_rounds(self.backend.topology, self._gossip))
-            if self._gossip
-            else advice
-        )
+        return stretched(advice, settling_rounds(self.backend.topology, self._gossip)) if self._gossip else advice

@@ -57,9 +57,7 @@ class GradientTracking(SONATA):
             inner = TorchSolver(torch.optim.SGD, lr=lr)
         lam, surrogate = (None, "linear") if inner is None and local_steps is None else (0.0, "full")
         gossip = gossip or PlainGossip()
-        super().__init__(
-            params, backend, lam, surrogate, 1.0, inner, gossip, prox, local_steps=local_steps, **options
-        )
+        super().__init__(params, backend, lam, surrogate, 1.0, inner, gossip, prox, local_steps=local_steps, **options)
 
     def _group_defaults(self) -> dict[str, Any]:
         return {} if self._lr is None else {"lr": self._lr}

@@ -26,9 +26,7 @@ class Group(dict[str, Any]):
 
     def __missing__(self, key: str) -> Any:
         if key == "lr":
-            raise KeyError(
-                "lr: this optimizer chooses its own step size; to schedule it, give it or its inner an lr"
-            )
+            raise KeyError("lr: this optimizer chooses its own step size; to schedule it, give it or its inner an lr")
         raise KeyError(key)
 
 

@@ -60,9 +60,7 @@ class Layout:
         self.dtype = torch.float64 if any(p.dtype == torch.float64 for p in self.params) else torch.float32
         self.eps = max(torch.finfo(p.dtype).eps for p in self.params)
         self._masters = {
-            k: by_worker(p, backend).to(self.dtype)
-            for k, p in enumerate(self.params)
-            if p.dtype != self.dtype
+            k: by_worker(p, backend).to(self.dtype) for k, p in enumerate(self.params) if p.dtype != self.dtype
         }
 
     def matches(self, groups: Groups) -> bool:

@@ -46,9 +46,7 @@ class LocalSteps(Stateful):
         self.decayed = layout.zeros(len(layout.params))  # Σ lr · weight_decay under decoupled decay
         self._direction = layout.zeros()
 
-    def step(
-        self, groups: Groups, outer: OuterLoop | None, scale: Tensor | None, overflow: Tensor | None
-    ) -> None:
+    def step(self, groups: Groups, outer: OuterLoop | None, scale: Tensor | None, overflow: Tensor | None) -> None:
         """Take one inner step on the gradients in ``.grad``, which a GradScaler has multiplied by ``scale``."""
         layout, grads = self._layout, self._layout.grads()
         self.phase += 1

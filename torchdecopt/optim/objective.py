@@ -27,9 +27,7 @@ class Objective:
         self.loss: Any = None
         self.pending = list(range(len(counts)))
 
-    def gradient(
-        self, x: Tensor, active: Tensor | None = None, *args: Tensor, cost: Tensor | float = 1.0
-    ) -> Tensor:
+    def gradient(self, x: Tensor, active: Tensor | None = None, *args: Tensor, cost: Tensor | float = 1.0) -> Tensor:
         """The gradient at ``x``, weight decay included. ``args`` go to the closure."""
         layout = self._layout
         layout.write(x)

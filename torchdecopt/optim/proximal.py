@@ -46,7 +46,7 @@ def local_solver(inner: Inner | None) -> TorchSolver:
         return TorchSolver(torch.optim.SGD, lr=inner.lr)
     raise ValueError(
         "local_steps needs an inner solver with a step size and no step count or stopping rule of its own, "
-        f"such as inner=TorchSolver(torch.optim.SGD, lr=0.1); got {inner!r}"
+        f"such as inner=TorchSolver(torch.optim.SGD, lr=0.1) (inner=sgd in the app); got {inner!r}"
     )
 
 
@@ -87,9 +87,7 @@ class ProximalMethod(DecentralizedOptimizer):
         self._require(backend)
         check_gossip(gossip, backend)
         if inner is not None and not isinstance(inner, Inner):
-            raise TypeError(
-                f"inner must be a solver such as TorchSolver(torch.optim.SGD, lr=0.1), got {inner!r}"
-            )
+            raise TypeError(f"inner must be a solver such as TorchSolver(torch.optim.SGD, lr=0.1), got {inner!r}")
         self._given_lam, self._mu = lam, _checks.optional("mu", mu, zero=True)
         self._init = _checks.choice("tracker_init", tracker_init, ("gossip", "zero", "exact"))
         _checks.choice("messages", messages, (None, 1, 2))
@@ -117,9 +115,7 @@ class ProximalMethod(DecentralizedOptimizer):
             "inner solver": solver or type(self._inner).__name__,
             **settings,
         }
-        super().__init__(
-            params, backend, {**defaults, "prox": prox}, settings, solver, local_steps, **options
-        )
+        super().__init__(params, backend, {**defaults, "prox": prox}, settings, solver, local_steps, **options)
 
     @property
     def correction(self) -> Tensor:
@@ -146,9 +142,7 @@ class ProximalMethod(DecentralizedOptimizer):
         self._h, self._memory, self._started = layout.zeros(), layout.zeros(1), False
         delayed = self._messages == 1 and self.local_steps is None
         self._last_gradient = layout.zeros() if delayed else None
-        self._similarity = (
-            Similarity(self._channel, self._h, layout.eps, self._mu or 0.0) if self._tunes else None
-        )
+        self._similarity = Similarity(self._channel, self._h, layout.eps, self._mu or 0.0) if self._tunes else None
         if self.local_steps is not None:
             assert self._stepper is not None and self._solver is not None
             self._local = LocalSteps(
@@ -230,9 +224,7 @@ class ProximalMethod(DecentralizedOptimizer):
     def _solve_with_torch(self, problem: Subproblem, solver: TorchSolver) -> Solution:
         assert self._stepper is not None
         if problem.prox is not None:
-            raise ValueError(
-                "a TorchSolver cannot apply a prox; use NesterovDescent, or the default inner solver"
-            )
+            raise ValueError("a TorchSolver cannot apply a prox; use NesterovDescent, or the default inner solver")
         if solver.reset:
             self._stepper.optimizer.state.clear()
         # Weight decay is part of the objective here, and so of the gradient already.
@@ -257,9 +249,7 @@ class ProximalMethod(DecentralizedOptimizer):
         tuner = self._similarity
         if tuner is None or self._given_gossip is not None:
             return self._gossip
-        return cheapest(
-            self.backend.topology, min(tuner.contraction, self._contraction) * 0.7 ** min(tuner.strikes, 4)
-        )
+        return cheapest(self.backend.topology, min(tuner.contraction, self._contraction) * 0.7 ** min(tuner.strikes, 4))
 
     def _tuning(self) -> dict[str, float | None]:
         lr = float(self.param_groups[0]["lr"]) if "lr" in self.defaults else None
@@ -269,6 +259,4 @@ class ProximalMethod(DecentralizedOptimizer):
         if self._local is not None:
             return self._given_lam or None, 2
         rounds = settling_rounds(self.backend.topology, self._gossip)
-        return (
-            (self._similarity.lam, rounds) if self._similarity else (self._given_lam or None, max(2, rounds))
-        )
+        return (self._similarity.lam, rounds) if self._similarity else (self._given_lam or None, max(2, rounds))

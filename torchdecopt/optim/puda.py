@@ -1,6 +1,6 @@
 """PUDA: Prox-ED, EXTRA and DIGing."""
 
-from typing import Any
+from typing import Any, ClassVar
 
 import torch
 from torch import Tensor
@@ -42,7 +42,7 @@ class PUDA(FirstOrderMethod):
     Reference: section 4.2 of the DCatalyst paper, after Alghunaim et al. (2020).
     """
 
-    _saved = ("_dual", "_cx")
+    _saved: ClassVar[tuple[str, ...]] = ("_dual", "_cx")
 
     def __init__(
         self,
@@ -56,9 +56,7 @@ class PUDA(FirstOrderMethod):
         self._require(backend)
         self._variant = _checks.choice("variant", variant, ("prox_ed", "extra", "diging"))
         lowest = min(0.0, backend.topology.spectrum[0])
-        self._step_share = {"prox_ed": 1.0, "extra": (5 + 3 * lowest) / 6, "diging": (1 + lowest) ** 2 / 3}[
-            variant
-        ]
+        self._step_share = {"prox_ed": 1.0, "extra": (5 + 3 * lowest) / 6, "diging": (1 + lowest) ** 2 / 3}[variant]
         super().__init__(params, backend, lr, prox, {"variant": variant, **self._more_settings()}, **options)
 
     def _more_settings(self) -> dict[str, Any]:

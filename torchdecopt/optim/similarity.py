@@ -83,18 +83,14 @@ class Similarity(Stateful):
             self._channel.polls.remove(poll)
         self.lam = self._first = _FIRST_SHARE * (answers[0][0] or 1.0)
 
-    def observe(
-        self, c: Tensor, g: Tensor, h: Tensor, residual: Tensor, unsolved: Tensor, first: bool
-    ) -> bool:
+    def observe(self, c: Tensor, g: Tensor, h: Tensor, residual: Tensor, unsolved: Tensor, first: bool) -> bool:
         """See a finished round; return whether the method should drop its momentum."""
         struck = any(self._adjust(Reading(*answer)) for answer in self._poll.answers())
         if struck:
             self._poll.clear()
         if not first:
             move, drift, swing = norm(c - self._centre), norm(h - self._correction), norm(g - self._gradient)
-            self._poll.ask(
-                move, drift, swing, drift - _ABSORBED * swing, residual, norm(c), norm(g), unsolved.to(c)
-            )
+            self._poll.ask(move, drift, swing, drift - _ABSORBED * swing, residual, norm(c), norm(g), unsolved.to(c))
         self._centre, self._gradient, self._correction = c, g, h.clone()
         return struck
 
@@ -113,9 +109,7 @@ class Similarity(Stateful):
         self._measured = True
         if curvature:
             self.unlikeness = (self.unlikeness + coarse_ratio(min(1, 1.5 * seen.drift / seen.swing) ** 2)) / 2
-            self.contraction = min(
-                LOOSEST, max(_TIGHTEST, math.sqrt(self.contraction * 2 * self.lam / curvature))
-            )
+            self.contraction = min(LOOSEST, max(_TIGHTEST, math.sqrt(self.contraction * 2 * self.lam / curvature)))
         struck = self._failing(seen.residual) and seen.residual > 10 * noise and self._caution < 1e4
         if struck:
             self.strikes += 1

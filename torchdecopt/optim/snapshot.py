@@ -47,9 +47,7 @@ def verify(optimizer: "DecentralizedOptimizer", state: dict[str, Any]) -> None:
     if not isinstance(state, dict) or not {"format_version", "setup", "shared", "workers"} <= state.keys():
         raise CheckpointError("this is not the state_dict of a torchdecopt optimizer; load the model alone")
     if state["format_version"] != FORMAT_VERSION:
-        raise CheckpointError(
-            f"the state has format {state['format_version']}; upgrade torchdecopt to read it"
-        )
+        raise CheckpointError(f"the state has format {state['format_version']}; upgrade torchdecopt to read it")
     if found := _checks.difference(state["setup"], optimizer._setup()):
         raise CheckpointError(
             f"the saved state differs in {found[0]}: it has {found[1]}, this optimizer has {found[2]}; "
@@ -73,13 +71,9 @@ def restore(optimizer: "DecentralizedOptimizer", state: dict[str, Any]) -> None:
     saved = [state["workers"][str(worker)] for worker in backend.workers]
     rows = dict(_rows(optimizer), x=optimizer._layout.zeros())
     values = [slot for slot in optimizer._slots() if slot[0] not in rows]
-    bad = [
-        key for key, t in rows.items() for own in saved if getattr(own.get(key), "shape", None) != t.shape[1:]
-    ]
+    bad = [key for key, t in rows.items() for own in saved if getattr(own.get(key), "shape", None) != t.shape[1:]]
     if bad := bad + [key for key, _, _ in values if key not in state["shared"]]:
-        raise CheckpointError(
-            f"the saved state's {bad[0]} is missing or misshapen; load it with the same model"
-        )
+        raise CheckpointError(f"the saved state's {bad[0]} is missing or misshapen; load it with the same model")
     for i, own in enumerate(saved):
         for key, tensor in rows.items():
             tensor[i] = own[key]

@@ -1,6 +1,6 @@
 """SONATA."""
 
-from typing import Any
+from typing import Any, ClassVar
 
 import torch
 from torch import Tensor
@@ -48,7 +48,7 @@ class SONATA(ProximalMethod):
     Reference: Sun, Scutari and Daneshmand, Distributed optimization based on gradient tracking revisited, 2022.
     """
 
-    _saved = ("_smoothness",)
+    _saved: ClassVar[tuple[str, ...]] = ("_smoothness",)
     _needs_final_gradient = False
     _step_share = 1.0  # the default step of the linear surrogate, in units of 1 / L
 
@@ -121,9 +121,7 @@ class SONATA(ProximalMethod):
         if estimate.value:
             estimate.observe(x, gradient)
         else:
-            estimate.start(
-                smoothness(self._gradient, x, gradient, self._layout.eps, POWER_ITERATIONS), x, gradient
-            )
+            estimate.start(smoothness(self._gradient, x, gradient, self._layout.eps, POWER_ITERATIONS), x, gradient)
 
     def _update(self, x: Tensor, c: Tensor, t: Tensor, descent: Tensor, lam: float, send: Send) -> Tensor:
         x = c.lerp(t, self._relaxation)

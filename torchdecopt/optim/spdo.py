@@ -64,9 +64,7 @@ class SPDO(ProximalMethod):
         **options: Any,
     ) -> None:
         lam = _checks.optional("lam", lam)
-        super().__init__(
-            params, backend, lam, mu, inner, gossip, prox, {}, {}, local_steps=local_steps, **options
-        )
+        super().__init__(params, backend, lam, mu, inner, gossip, prox, {}, {}, local_steps=local_steps, **options)
 
     def _update(self, x: Tensor, c: Tensor, t: Tensor, descent: Tensor, lam: float, send: Send) -> Tensor:
         mu = self._mu or 0.0

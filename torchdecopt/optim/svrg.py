@@ -47,8 +47,7 @@ class LooplessSVRG(Stateful):
         self._chances: list[np.ndarray] | None = None
         if importance is not None:
             rows = [
-                torch.as_tensor(row).double().cpu().numpy()
-                for row in (importance if backend.stacked else [importance])
+                torch.as_tensor(row).double().cpu().numpy() for row in (importance if backend.stacked else [importance])
             ]
             if [row.shape for row in rows] != [(size,) for size in self._sizes] or not all(
                 (np.isfinite(row) & (row > 0)).all() for row in rows
@@ -86,9 +85,7 @@ class LooplessSVRG(Stateful):
         for draw in range(_PROBE_BATCHES if method._smoothness is not None else 0):
             batch, _ = self._draw(x, draw)
 
-            def gradient(
-                point: Tensor, active: Tensor | None, batch: tuple[Tensor, Tensor] = batch
-            ) -> Tensor:
+            def gradient(point: Tensor, active: Tensor | None, batch: tuple[Tensor, Tensor] = batch) -> Tensor:
                 return method._gradient(point, active, *batch, cost=cost)
 
             found = smoothness(gradient, x, gradient(x, None), method._layout.eps, POWER_ITERATIONS)

@@ -27,9 +27,7 @@ def coarse(value: Tensor, reference: Tensor) -> Tensor:
     this they come out the same on every backend and thread count, and still scale with the loss.
     """
     mantissa, exponent = torch.frexp(value / reference)
-    return torch.where(
-        reference > 0, torch.ldexp((128 * mantissa).round() / 128, exponent) * reference, value
-    )
+    return torch.where(reference > 0, torch.ldexp((128 * mantissa).round() / 128, exponent) * reference, value)
 
 
 def coarse_ratio(ratio: float) -> float:

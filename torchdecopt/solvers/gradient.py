@@ -19,9 +19,7 @@ class GradientDescent(InnerSolver):
         stop: a stopping rule; ``RelativeTolerance()`` if ``steps`` is omitted too.
     """
 
-    def __init__(
-        self, lr: float | None = None, steps: int | None = None, stop: StoppingRule | None = None
-    ) -> None:
+    def __init__(self, lr: float | None = None, steps: int | None = None, stop: StoppingRule | None = None) -> None:
         super().__init__(_checks.optional("lr", lr), steps, stop)
 
     def _begin(self, problem: Subproblem) -> Iteration:

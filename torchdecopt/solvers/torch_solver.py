@@ -32,9 +32,7 @@ class TorchSolver:
         **kwargs: Any,
     ) -> None:
         if not (isinstance(optimizer_class, type) and issubclass(optimizer_class, torch.optim.Optimizer)):
-            raise TypeError(
-                f"TorchSolver takes an optimizer class, such as torch.optim.SGD; got {optimizer_class!r}"
-            )
+            raise TypeError(f"TorchSolver takes an optimizer class, such as torch.optim.SGD; got {optimizer_class!r}")
         if issubclass(optimizer_class, torch.optim.LBFGS | torch.optim.SparseAdam):
             raise ValueError(
                 f"{optimizer_class.__name__} does not step on one dense gradient; "
@@ -67,18 +65,14 @@ class TorchStepper:
     def __init__(
         self, solver: TorchSolver, tensors: Sequence[Tensor], owners: Sequence[int], keys: Sequence[str]
     ) -> None:
-        self._rows = {
-            key: [row.detach() for row in tensor] for key, tensor in zip(keys, tensors, strict=True)
-        }
+        self._rows = {key: [row.detach() for row in tensor] for key, tensor in zip(keys, tensors, strict=True)}
         self._owners = sorted(set(owners))
         members = list(zip(owners, self._rows.values(), strict=True))
         self.optimizer = solver._build(
             [{"params": [row for i, rows in members if i == group for row in rows]} for group in self._owners]
         )
 
-    def step(
-        self, tensors: Sequence[Tensor], gradients: Sequence[Tensor], groups: Sequence[Mapping[str, Any]]
-    ) -> None:
+    def step(self, tensors: Sequence[Tensor], gradients: Sequence[Tensor], groups: Sequence[Mapping[str, Any]]) -> None:
         """Step ``tensors`` along ``gradients`` with the options that ``groups`` hold now."""
         for rows, tensor, gradient in zip(self._rows.values(), tensors, gradients, strict=True):
             for row, value, slope in zip(rows, tensor, gradient, strict=True):
@@ -92,11 +86,7 @@ class TorchStepper:
     def export(self, worker: int) -> dict[str, dict[str, Any]]:
         """A copy of the state of the ``worker``-th hosted worker."""
         state = self.optimizer.state
-        return {
-            key: copy.deepcopy(state[rows[worker]])
-            for key, rows in self._rows.items()
-            if rows[worker] in state
-        }
+        return {key: copy.deepcopy(state[rows[worker]]) for key, rows in self._rows.items() if rows[worker] in state}
 
     def restore(self, worker: int, saved: Mapping[str, Mapping[str, Any]]) -> None:
         """The inverse of :meth:`export`; parameters that are not stepped here are passed over."""

@@ -5,5 +5,5 @@ gossip:
   steps: ${gossip.steps}
 inner:
   _target_: torchdecopt.GradientDescent
-  lr: 0.01
+  lr: ${inner.lr}
   steps: ${first_of:${inner.steps},10}

@@ -1,6 +1,6 @@
 # As in the SPDO paper's experiments. Without inner.steps, the inner solve stops by the rule of its Appendix H.1.
 _target_: torchdecopt.DCatalyst
-delta: 0.1
+delta: 1.0
 mu: ${problem.l2}
 inner_rounds: 3
 base:

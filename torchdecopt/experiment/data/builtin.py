@@ -29,9 +29,7 @@ def images(name: str, root: str, download: bool = True) -> Source:
     kind = getattr(datasets, _checks.choice("dataset.name", name, ("MNIST", "FashionMNIST")))
     folder = Path(root).expanduser()
     files = [folder / name / "raw" / Path(archive).stem for archive, _ in kind.resources]
-    where = (
-        f"put the unpacked files {', '.join(f.name for f in files)} in {files[0].parent}, or set dataset.root"
-    )
+    where = f"put the unpacked files {', '.join(f.name for f in files)} in {files[0].parent}, or set dataset.root"
     lock = folder / f".{name}.lock"
     try:
         # While the lock exists, files that are present may be half unpacked.
@@ -39,16 +37,13 @@ def images(name: str, root: str, download: bool = True) -> Source:
             _download(kind, folder, lock, files)
     except (OSError, RuntimeError) as error:
         if not all(file.exists() for file in files):
-            raise OSError(
-                f"{name} could not be downloaded ({str(error).strip().splitlines()[-1]}); {where}"
-            ) from error
+            raise OSError(f"{name} could not be downloaded ({str(error).strip().splitlines()[-1]}); {where}") from error
     try:
         train, test = (kind(folder, train=part) for part in (True, False))
     except (OSError, RuntimeError, ValueError, AssertionError, TypeError) as error:
         raise OSError(f"{name} is missing or damaged; {where}") from error
-    return Source(
-        *(Samples(part.data[:, None].numpy(), part.targets.numpy(), divisor=255) for part in (train, test))
-    )
+    parts = [Samples(part.data[:, None].numpy(), part.targets.numpy(), divisor=255) for part in (train, test)]
+    return Source(parts[0], parts[1])
 
 
 def _download(kind: type, folder: Path, lock: Path, files: list[Path]) -> None:
@@ -78,14 +73,10 @@ def synthetic_ridge(
     Targets are ``⟨a, x*⟩`` plus noise of variance ``noise``, with ``x* ~ N(5, I)``.
     """
     shape = _checks.count("dataset.samples", samples), _checks.count("dataset.features", features)
-    require_memory(
-        16 * samples * features + 24 * features**2, "the synthetic data", "use fewer samples or features"
-    )
+    require_memory(16 * samples * features + 24 * features**2, "the synthetic data", "use fewer samples or features")
     low, high = _checks.number("dataset.lowest", lowest), _checks.number("dataset.highest", highest)
     rng = np.random.default_rng(seed)
-    variances = np.concatenate([[low, high], rng.uniform(min(low, high), max(low, high), features)])[
-        :features
-    ]
+    variances = np.concatenate([[low, high], rng.uniform(min(low, high), max(low, high), features)])[:features]
     basis, truth = np.linalg.qr(rng.normal(size=(features, features)))[0], rng.normal(5, 1, features)
     inputs = rng.normal(size=shape) @ (basis * np.sqrt(variances)).T
     spread = _checks.number("dataset.noise", noise, zero=True) ** 0.5

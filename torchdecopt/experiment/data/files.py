@@ -35,9 +35,7 @@ def csv(
     return _source(path, test_path, lambda file: read_csv(file, str(label), ignore, decimal, encoding))
 
 
-def npz(
-    path: Paths, test_path: str | None = None, features: str | None = None, label: str | None = None
-) -> Source:
+def npz(path: Paths, test_path: str | None = None, features: str | None = None, label: str | None = None) -> Source:
     """An archive from ``numpy.savez``."""
     return _source(path, test_path, lambda file: _read_npz(file, features, label))
 
@@ -51,19 +49,13 @@ def _source(path: Paths, test_path: str | None, read: Callable[[Path], Samples])
 
     def own(worker: int, workers: int) -> Samples:
         if name is not None and not Path(name).expanduser().is_dir():
-            return read(
-                existing(re.sub(r"%\d*d", lambda m: m[0] % worker, name).replace("{worker}", str(worker)))
-            )
+            return read(existing(re.sub(r"%\d*d", lambda m: m[0] % worker, name).replace("{worker}", str(worker))))
         files: Sequence[str | Path] = path
         if name is not None:
-            visible = (
-                file for file in Path(name).expanduser().iterdir() if file.is_file() and file.name[0] != "."
-            )
+            visible = (file for file in Path(name).expanduser().iterdir() if file.is_file() and file.name[0] != ".")
             files = sorted(visible, key=lambda file: re.sub(r"\d+", lambda m: m[0].zfill(20), file.name))
         if len(files) != workers:
-            raise ValueError(
-                f"dataset.path has {len(files)} files for {workers} workers; set workers={len(files)}"
-            )
+            raise ValueError(f"dataset.path has {len(files)} files for {workers} workers; set workers={len(files)}")
         return read(existing(files[worker]))
 
     return Source(None, test, own)
@@ -92,11 +84,7 @@ def _read_libsvm(path: Path, encoding: str | None) -> Samples:
                 low = middle
             except (ValueError, OverflowError) as found:
                 high, error = middle, found
-        cause = (
-            f"a feature index exceeds the limit of {MAX_FEATURES}"
-            if isinstance(error, OverflowError)
-            else error
-        )
+        cause = f"a feature index exceeds the limit of {MAX_FEATURES}" if isinstance(error, OverflowError) else error
         raise ValueError(
             f"{path}, line {low + 1}: {str(cause).rstrip('.')}; expected 'label index:value ...' with rising "
             f"indices and decimal points, got {lines[low][:60]!r}"
@@ -109,9 +97,7 @@ def _read_libsvm(path: Path, encoding: str | None) -> Samples:
 def _read_npz(path: Path, features: str | None, label: str | None) -> Samples:
     try:
         with zipfile.ZipFile(path) as archive:
-            require_memory(
-                sum(item.file_size for item in archive.infolist()), str(path), "split it by worker"
-            )
+            require_memory(sum(item.file_size for item in archive.infolist()), str(path), "split it by worker")
         with np.load(path, allow_pickle=False) as arrays:
             found = []
             for key, given, usual in (
@@ -127,9 +113,7 @@ def _read_npz(path: Path, features: str | None, label: str | None) -> Samples:
     except LookupError as error:
         raise ValueError(str(error)) from None
     except (zipfile.BadZipFile, EOFError, MemoryError) as error:
-        raise ValueError(
-            f"{path} is not a readable .npz archive ({error}); write it with numpy.savez"
-        ) from None
+        raise ValueError(f"{path} is not a readable .npz archive ({error}); write it with numpy.savez") from None
     except ValueError as error:
         if "pickle" not in str(error):
             raise
@@ -138,12 +122,7 @@ def _read_npz(path: Path, features: str | None, label: str | None) -> Samples:
         ) from None
     inputs, labels = found
     labels = labels[:, 0] if labels.shape[1:] == (1,) else labels
-    if (
-        inputs.dtype.kind not in "biuf"
-        or inputs.ndim < 2
-        or not inputs.size
-        or labels.shape != inputs.shape[:1]
-    ):
+    if inputs.dtype.kind not in "biuf" or inputs.ndim < 2 or not inputs.size or labels.shape != inputs.shape[:1]:
         raise ValueError(
             f"{path} must hold numeric features [samples, ...] and one label per sample; "
             f"got {inputs.dtype} {inputs.shape} and labels {labels.shape}"
@@ -152,7 +131,5 @@ def _read_npz(path: Path, features: str | None, label: str | None) -> Samples:
     for name, values in (("features", inputs), ("labels", labels)):
         if values.dtype.kind == "f" and not np.isfinite(values).all():
             row, column = np.argwhere(~np.isfinite(values.reshape(len(values), -1)))[0]
-            raise ValueError(
-                f"{path}, {name}, row {row}, column {column} (from 0): not a finite number; correct it"
-            )
+            raise ValueError(f"{path}, {name}, row {row}, column {column} (from 0): not a finite number; correct it")
     return Samples(inputs, labels)

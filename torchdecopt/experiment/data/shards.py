@@ -46,9 +46,7 @@ def open_source(cfg: DictConfig) -> Source:
     source: Source = instantiate(options, _partial_=True, _convert_="all")()
     if source.train is None:
         if limit is not None or fraction:
-            raise ValueError(
-                "dataset.limit and dataset.test_fraction need a single file; use dataset.test_path"
-            )
+            raise ValueError("dataset.limit and dataset.test_fraction need a single file; use dataset.test_path")
         return source
     if limit is not None:
         source.train = source.train.take(slice(_checks.count("dataset.limit", limit)))
@@ -59,9 +57,7 @@ def open_source(cfg: DictConfig) -> Source:
         held, kept = np.split(order, [math.ceil(fraction * len(order))])
         source.train, source.test = source.train.take(np.sort(kept)), source.train.take(np.sort(held))
     if cfg.workers > len(source.train):
-        raise ValueError(
-            f"workers={cfg.workers} exceeds the {len(source.train)} training samples; use fewer workers"
-        )
+        raise ValueError(f"workers={cfg.workers} exceeds the {len(source.train)} training samples; use fewer workers")
     return source
 
 
@@ -76,21 +72,15 @@ def distribute(cfg: DictConfig, source: Source, backend: GossipBackend) -> Shard
 
     def convert(parts: list[Samples]) -> tuple[Tensor, Tensor]:
         targets = torch.from_numpy(np.concatenate([labels.encode(part.labels) for part in parts]))
-        return layout.stack(parts, dtype).to(device), targets.to(
-            device, dtype if targets.is_floating_point() else None
-        )
+        return layout.stack(parts, dtype).to(device), targets.to(device, dtype if targets.is_floating_point() else None)
 
     inputs, targets = together(backend, lambda: convert(own))
     test = together(backend, lambda: None if source.test is None else convert([source.test]))
     sizes = [fact["size"] for fact in facts]
     if cfg.dataset.get("standardize"):
         _standardize(inputs, [sizes[w] for w in backend.workers], None if test is None else test[0], backend)
-    counts = [
-        count for rank in backend.gather([labels.count(samples.labels) for samples in own]) for count in rank
-    ]
-    return Shards(
-        inputs, targets, test, labels.outputs, sizes, labels.names, counts, [f["checksum"] for f in facts]
-    )
+    counts = [count for rank in backend.gather([labels.count(samples.labels) for samples in own]) for count in rank]
+    return Shards(inputs, targets, test, labels.outputs, sizes, labels.names, counts, [f["checksum"] for f in facts])
 
 
 def _own_samples(cfg: DictConfig, source: Source, backend: GossipBackend) -> list[Samples]:
@@ -99,9 +89,7 @@ def _own_samples(cfg: DictConfig, source: Source, backend: GossipBackend) -> lis
         return [source.per_worker(worker, cfg.workers) for worker in backend.workers]
     groups = source.train.labels
     if LOSSES.get(cfg.problem.loss) is LOSSES["squared"] and len(np.unique(groups)) > 2 * _BINS:
-        groups = (
-            groups.argsort(kind="stable").argsort() * _BINS // len(groups)
-        )  # deciles stand in for classes
+        groups = groups.argsort(kind="stable").argsort() * _BINS // len(groups)  # deciles stand in for classes
     shards = instantiate(cfg.partition, _partial_=True)(groups, cfg.workers, seed=cfg.seed)
     return [source.train.take(shards[worker]) for worker in backend.workers]
 
@@ -109,9 +97,7 @@ def _own_samples(cfg: DictConfig, source: Source, backend: GossipBackend) -> lis
 def _describe(samples: Samples) -> dict[str, Any]:
     """What the other workers may know of one worker's data."""
     inputs, text = samples.inputs, samples.labels.dtype.kind == "U"
-    arrays = (
-        [inputs.data, inputs.indices, inputs.indptr] if isinstance(inputs, sparse.csr_matrix) else [inputs]
-    )
+    arrays = [inputs.data, inputs.indices, inputs.indptr] if isinstance(inputs, sparse.csr_matrix) else [inputs]
     values = np.unique(samples.labels)
     checksum = zlib.crc32(repr(samples.labels.tolist()).encode())
     for array in arrays:
@@ -122,9 +108,7 @@ def _describe(samples: Samples) -> dict[str, Any]:
         "columns": samples.columns,
         "first_index": int(inputs.indices.min(initial=1)) if isinstance(inputs, sparse.csr_matrix) else None,
         "text": text,
-        "classes": values.tolist()
-        if len(values) <= _MOST_CLASSES and (text or (values % 1 == 0).all())
-        else None,
+        "classes": values.tolist() if len(values) <= _MOST_CLASSES and (text or (values % 1 == 0).all()) else None,
         "range": None if text else [float(values[0]), float(values[-1])],
         "checksum": checksum,
     }
@@ -235,9 +219,7 @@ class _Labels:
         """The class mix, in the order of ``names``."""
         if self._classes is None:
             return np.bincount(np.digitize(labels, self._edges[1:-1]), minlength=_BINS).tolist()
-        return np.bincount(
-            np.searchsorted(self._classes, self._spell(labels)), minlength=len(self.names)
-        ).tolist()
+        return np.bincount(np.searchsorted(self._classes, self._spell(labels)), minlength=len(self.names)).tolist()
 
     def _spell(self, labels: Any) -> np.ndarray:
         if self._text:
@@ -245,9 +227,7 @@ class _Labels:
         try:
             return np.asarray(labels, dtype=np.float64)
         except ValueError:
-            raise ValueError(
-                "the training labels are numbers, but problem.positive or the test set has text"
-            ) from None
+            raise ValueError("the training labels are numbers, but problem.positive or the test set has text") from None
 
 
 def _name(label: object) -> str:

@@ -18,9 +18,7 @@ _DELIMITERS = ",;\t|"
 _HEADER_WITHIN = 100  # lines
 
 
-def read_csv(
-    path: Path, label: str, ignore: Sequence[str], decimal: str | None, encoding: str | None
-) -> Samples:
+def read_csv(path: Path, label: str, ignore: Sequence[str], decimal: str | None, encoding: str | None) -> Samples:
     """Read a table whose header names the ``label`` column. Errors count rows as a spreadsheet does."""
     _checks.choice("dataset.decimal", decimal, (None, "point", "comma"))
     text = unicodedata.normalize("NFC", read_text(path, encoding))
@@ -39,9 +37,7 @@ def read_csv(
         )
     except pd.errors.ParserError as error:
         cause = str(error).strip().split("C error: ")[-1]
-        raise ValueError(
-            f"{path}: {cause}; give every row the header's columns, and close every quote"
-        ) from None
+        raise ValueError(f"{path}: {cause}; give every row the header's columns, and close every quote") from None
     table = table.fillna("").apply(lambda column: column.str.strip())
     table.index += skipped + 1
     names, table = table.iloc[0].tolist(), table.iloc[1:]
@@ -52,9 +48,7 @@ def read_csv(
             raise ValueError(f"{path} has no column {name!r} to ignore; its columns are {_listed(names)}")
     ignored = {str(name) for name in ignore}
     kept = [
-        k
-        for k, name in enumerate(names)
-        if k != target and name not in ignored and (name or (table[k] != "").any())
+        k for k, name in enumerate(names) if k != target and name not in ignored and (name or (table[k] != "").any())
     ]
     for k in kept:
         if not names[k]:
@@ -64,12 +58,8 @@ def read_csv(
         if names.count(names[k]) > 1:
             raise ValueError(f"{path} has two columns named {names[k]!r}; rename one")
     if table.empty or not kept:
-        raise ValueError(
-            f"{path} has no {'rows' if table.empty else 'feature columns'} under its header; add the data"
-        )
-    comma = (
-        decimal == "comma" if decimal else _uses_decimal_comma(table, [*kept, target], names, delimiter, path)
-    )
+        raise ValueError(f"{path} has no {'rows' if table.empty else 'feature columns'} under its header; add the data")
+    comma = decimal == "comma" if decimal else _uses_decimal_comma(table, [*kept, target], names, delimiter, path)
     columns = [_numbers(table[k], comma) for k in kept]
     bad = ~np.isfinite(np.stack(columns, 1))
     if bad.any():
@@ -104,10 +94,7 @@ def _find_header(text: str, label: str, path: Path) -> tuple[int, str]:
             return number, delimiter
     for number, line in enumerate(text.split("\n", _HEADER_WITHIN)[:_HEADER_WITHIN]):
         for delimiter in _DELIMITERS:  # a header too long for the csv module's cell limit
-            if (
-                len(line) > 100_000
-                and _position([cell.strip('" ') for cell in line.split(delimiter)], label) >= 0
-            ):
+            if len(line) > 100_000 and _position([cell.strip('" ') for cell in line.split(delimiter)], label) >= 0:
                 return number, delimiter
     if not text.strip():
         raise ValueError(f"{path} is empty; it needs a header and rows")
@@ -117,11 +104,7 @@ def _find_header(text: str, label: str, path: Path) -> tuple[int, str]:
 def _position(names: list[str], label: str) -> int:
     folded = [name.casefold() for name in names]
     return (
-        names.index(label)
-        if label in names
-        else folded.index(label.casefold())
-        if label.casefold() in folded
-        else -1
+        names.index(label) if label in names else folded.index(label.casefold()) if label.casefold() in folded else -1
     )
 
 
@@ -130,9 +113,7 @@ def _listed(names: list[str]) -> str:
     return ", ".join(name[:30] for name in shown)
 
 
-def _uses_decimal_comma(
-    table: pd.DataFrame, columns: list[int], names: list[str], delimiter: str, path: Path
-) -> bool:
+def _uses_decimal_comma(table: pd.DataFrame, columns: list[int], names: list[str], delimiter: str, path: Path) -> bool:
     """Decide from the cells; refuse where ``1,234`` or ``1.234`` could be a thousand or one."""
     found: dict[str, list[pd.Series]] = {",": [], ".": []}
     for mark, hits in found.items():
@@ -154,11 +135,7 @@ def _uses_decimal_comma(
         )
     mark = "," if found[","] else "."
     expected = mark == ("," if delimiter == ";" else ".")
-    if (
-        found[mark]
-        and not expected
-        and all(s.str.fullmatch(r"[-+]?[1-9]\d{0,2}[.,]\d{3}").all() for s in found[mark])
-    ):
+    if found[mark] and not expected and all(s.str.fullmatch(r"[-+]?[1-9]\d{0,2}[.,]\d{3}").all() for s in found[mark]):
         raise ValueError(f"{path}: {cell(mark)} could be a decimal or a thousand; {remedy}")
     return mark == ","
 

@@ -27,21 +27,18 @@ def write_report(
 ) -> Path:
     """Write PNG figures, ``report.csv`` and ``report.html`` into ``out``, and return the page's path."""
     runs = find(directories)
-    metric, tolerance = _target(
-        runs, None if metric in COSTS else metric, _checks.optional("the tolerance", tolerance)
-    )
+    metric, tolerance = _target(runs, None if metric in COSTS else metric, _checks.optional("the tolerance", tolerance))
     for key in [*split, *filter(None, [against])]:
         if all(run.setting(key) is None for run in runs):
             raise ValueError(
-                f"no run has a setting or constant named {key!r}; the runs differ in {', '.join(differing(runs)) or 'nothing'}"
+                f"no run has a setting or constant named {key!r}; "
+                f"the runs differ in {', '.join(differing(runs)) or 'nothing'}"
             )
     out.mkdir(parents=True, exist_ok=True)
     page, keys = Page("torchdecopt report"), differing(runs)
     page.text("p", f"{len(runs)} runs from {', '.join(map(str, directories))}.")
     shared = [
-        f"{key}={value}"
-        for key, value in runs[0].overrides.items()
-        if all(r.overrides.get(key) == value for r in runs)
+        f"{key}={value}" for key, value in runs[0].overrides.items() if all(r.overrides.get(key) == value for r in runs)
     ]
     page.text("p", f"Shared overrides: {' '.join(shared) or 'none'}")
 
@@ -72,34 +69,26 @@ def write_report(
         reach = f"Costs are those to reach {metric} {tolerance:g}" if tolerance else "No tolerance is set"
         page.text(
             "p",
-            f"{reach}. Lines and figures are medians over seeds, and bands their range. A cross marks a diverged run, and a square an unfinished one.",
+            f"{reach}. Lines and figures are medians over seeds, and bands their range. "
+            "A cross marks a diverged run, and a square an unfinished one.",
         )
         page.costs(curves, metric, tolerance)
     curves = group(runs, keys)
     if estimated := [
-        (curve.label, run.setup["constants"])
-        for curve in curves
-        for run in curve.runs[:1]
-        if "constants" in run.setup
+        (curve.label, run.setup["constants"]) for curve in curves for run in curve.runs[:1] if "constants" in run.setup
     ]:
-        names = [
-            name for name in estimated[0][1] if any(values.get(name) is not None for _, values in estimated)
-        ]
+        names = [name for name in estimated[0][1] if any(values.get(name) is not None for _, values in estimated)]
         page.text("h2", "Constants at the starting point")
         page.table(["runs", *names], [[label, *map(values.get, names)] for label, values in estimated])
     networks: dict[str, Curve] = {}
     for curve in curves:
-        networks.setdefault(
-            json.dumps([curve.runs[0].setup[key] for key in ("edges", "class_counts")]), curve
-        )
+        networks.setdefault(json.dumps([curve.runs[0].setup[key] for key in ("edges", "class_counts")]), curve)
     page.text("h2", "Graph and data")
     for number, curve in enumerate(list(networks.values())[:_MOST_NETWORKS], 1):
         page.text("p", f"As in {curve.label}, seed {curve.runs[0].setting('seed')}:")
         show(figures.network(curve.runs[0]), f"network-{number}", "the graph, and each worker's class mix")
     if len(networks) > _MOST_NETWORKS:
-        page.text(
-            "p", f"{len(networks) - _MOST_NETWORKS} more are not shown; report on fewer runs to see them."
-        )
+        page.text("p", f"{len(networks) - _MOST_NETWORKS} more are not shown; report on fewer runs to see them.")
     write_csv(out / "report.csv", curves, metric, tolerance)
     page.save(out / "report.html")
     return out / "report.html"
@@ -108,9 +97,7 @@ def write_report(
 def _target(runs: Sequence[Run], metric: str | None, tolerance: float | None) -> tuple[str, float | None]:
     """By default, the metric that all runs stopped on, and the loosest of their tolerances."""
     stopped_on = (
-        name
-        for name in ("distance", "objective_gap")
-        if all(run.setting(f"stop.{name}") is not None for run in runs)
+        name for name in ("distance", "objective_gap") if all(run.setting(f"stop.{name}") is not None for run in runs)
     )
     metric = metric or next(stopped_on, "grad_norm")
     known = dict.fromkeys(
@@ -118,25 +105,17 @@ def _target(runs: Sequence[Run], metric: str | None, tolerance: float | None) ->
     )
     if known and metric not in known and metric != "grad_norm":
         raise ValueError(f"no run has the metric {metric!r}; choose from {', '.join(known)}")
-    return metric, tolerance or max(
-        filter(None, (run.setting(f"stop.{metric}") for run in runs)), default=None
-    )
+    return metric, tolerance or max(filter(None, (run.setting(f"stop.{metric}") for run in runs)), default=None)
 
 
 def main(arguments: Sequence[str] | None = None) -> None:
     """Turn runs or sweeps into figures, a CSV and one HTML page."""
     parser = argparse.ArgumentParser(prog="torchdecopt-report", description=main.__doc__)
     parser.add_argument("directories", metavar="DIR", type=Path, nargs="+", help="run or sweep directories")
-    parser.add_argument(
-        "-o", "--out", type=Path, help="where to write (default: DIR/report, or ./report for several)"
-    )
-    parser.add_argument(
-        "--metric", help="a column of metrics.jsonl (default: the one that the runs stopped on)"
-    )
+    parser.add_argument("-o", "--out", type=Path, help="where to write (default: DIR/report, or ./report for several)")
+    parser.add_argument("--metric", help="a column of metrics.jsonl (default: the one that the runs stopped on)")
     parser.add_argument("--tolerance", type=float, help="for the table of costs (default: the runs' own)")
-    parser.add_argument(
-        "--split", metavar="KEY", action="append", default=[], help="a figure per value of this key"
-    )
+    parser.add_argument("--split", metavar="KEY", action="append", default=[], help="a figure per value of this key")
     parser.add_argument(
         "--against", metavar="KEY", help="fit exchanges to a power of this key, or of kappa or beta_over_mu"
     )
@@ -148,9 +127,7 @@ def main(arguments: Sequence[str] | None = None) -> None:
             raise ValueError(
                 f"{args.metric} is a cost, and has an axis already; choose an error such as grad_norm or loss"
             )
-        print(
-            f"report in {write_report(args.directories, out, args.metric, args.tolerance, args.split, args.against)}"
-        )
+        print(f"report in {write_report(args.directories, out, args.metric, args.tolerance, args.split, args.against)}")
     except (ValueError, OSError) as error:
         print(f"error: {error}", file=sys.stderr)
         raise SystemExit(2) from None

@@ -5,6 +5,7 @@ import math
 import textwrap
 import warnings
 from collections.abc import Sequence
+from typing import Any
 
 import networkx as nx
 import numpy as np
@@ -27,9 +28,7 @@ def convergence(
 ) -> Figure:
     """The metric against each cost. Seeds give a median line in a band from the least to the greatest."""
     rows = math.ceil(len(costs) / 2)
-    figure = Figure(
-        figsize=(9 if len(costs) > 1 else 6, 3.1 * rows + 0.25 * len(curves)), layout="constrained"
-    )
+    figure = Figure(figsize=(9 if len(costs) > 1 else 6, 3.1 * rows + 0.25 * len(curves)), layout="constrained")
     axes = figure.subplots(rows, min(2, len(costs)), sharey=True, squeeze=False)
     logarithmic = not metric.endswith("accuracy")
     every = [run.series(metric) for curve in curves for run in curve.runs]
@@ -101,8 +100,7 @@ def network(run: Run) -> Figure:
         counts, classes = np.c_[counts[:, :19], counts[:, 19:].sum(1)], [*classes[:19], "others"]
     palette, base = colormaps["tab10" if len(classes) <= 10 else "tab20"], counts.cumsum(1) - counts
     bars = [
-        right.bar(range(len(counts)), counts[:, k], bottom=base[:, k], color=palette(k))
-        for k in range(len(classes))
+        right.bar(range(len(counts)), counts[:, k], bottom=base[:, k], color=palette(k)) for k in range(len(classes))
     ]
     right.set(
         xlabel="worker" + (f" (the first {_MOST_BARS})" if n > _MOST_BARS else ""),
@@ -135,13 +133,11 @@ def png(figure: Figure) -> bytes:
 def save_run_plot(directory: RunDirectory) -> None:
     """Write a run's ``convergence.png``."""
     run = Run.read(directory)
-    image = png(
-        convergence(group([run], []), "grad_norm", run.setting("stop.grad_norm"), ("exchanges", "grad_evals"))
-    )
+    image = png(convergence(group([run], []), "grad_norm", run.setting("stop.grad_norm"), ("exchanges", "grad_evals")))
     write_atomically(directory.path / "convergence.png", lambda file: file.write(image))
 
 
-def _draw(ax: Axes, curve: Curve, cost: str, metric: str, logarithmic: bool, style: dict[str, str]) -> None:
+def _draw(ax: Axes, curve: Curve, cost: str, metric: str, logarithmic: bool, style: dict[str, Any]) -> None:
     paths = []
     for run in curve.runs:
         x, y = run.series(cost), run.series(metric)
@@ -172,12 +168,12 @@ def _draw(ax: Axes, curve: Curve, cost: str, metric: str, logarithmic: bool, sty
         ax.fill_between(grid, low, high, color=style["color"], alpha=0.2, linewidth=0)
 
 
-def _style(k: int) -> dict[str, str]:
+def _style(k: int) -> dict[str, Any]:
     return {"color": f"C{k % 10}", "linestyle": ("-", "--", "-.", ":")[k // 10 % 4]}
 
 
 def _legend(figure: Figure, labels: Sequence[str]) -> None:
-    handles = [Line2D([], [], **_style(k)) for k in range(len(labels))]  # type: ignore[arg-type]
+    handles = [Line2D([], [], **_style(k)) for k in range(len(labels))]
     texts = [_literal(label if len(label) < 120 else f"{label[:57]}…{label[-60:]}") for label in labels]
     figure.legend(handles, texts, loc="outside lower center", frameon=False, fontsize=9)
 

@@ -21,7 +21,8 @@ _FINAL = (
     "objective_gap",
 )
 _STYLE = """
-body { font: 15px/1.5 system-ui, sans-serif; color: #1d2733; background: #fff; max-width: 960px; margin: 2em auto; padding: 0 1em }
+body { font: 15px/1.5 system-ui, sans-serif; color: #1d2733; background: #fff;
+       max-width: 960px; margin: 2em auto; padding: 0 1em }
 h1, h2, p, td:first-child { overflow-wrap: anywhere }
 h2 { font-size: 1.15em; margin-top: 2em }
 img { max-width: 100% }
@@ -51,9 +52,7 @@ class Page:
             f'<img alt="{html.escape(description)}" src="data:image/png;base64,{base64.b64encode(data).decode()}">'
         )
 
-    def table(
-        self, header: Sequence[str], rows: Sequence[Sequence[Any]], trouble: Sequence[bool] = ()
-    ) -> None:
+    def table(self, header: Sequence[str], rows: Sequence[Sequence[Any]], trouble: Sequence[bool] = ()) -> None:
         lines = ["<tr>" + "".join(f"<th>{html.escape(cell)}</th>" for cell in header) + "</tr>"]
         for k, row in enumerate(rows):
             start = '<tr class="trouble">' if trouble and trouble[k] else "<tr>"
@@ -65,14 +64,8 @@ class Page:
         rows = []
         for curve in curves:
             reached = [cost for run in curve.runs if (cost := run.cost(metric, tolerance))]
-            medians = [
-                statistics.median(cost[name] for cost in reached) if reached else None for name in COSTS
-            ]
-            finals = [
-                value
-                for run in curve.runs
-                if run.metrics and (value := run.metrics[-1].get(metric)) is not None
-            ]
+            medians = [statistics.median(cost[name] for cost in reached) if reached else None for name in COSTS]
+            finals = [value for run in curve.runs if run.metrics and (value := run.metrics[-1].get(metric)) is not None]
             status = curve.trouble or ", ".join(sorted({run.status for run in curve.runs}))
             rows.append(
                 [
@@ -95,9 +88,7 @@ class Page:
 
 def write_csv(path: Path, curves: Sequence[Curve], metric: str, tolerance: float | None) -> None:
     """A row per run: its final figures, its costs to the tolerance, and any estimated constants."""
-    constants = list(
-        dict.fromkeys(name for c in curves for run in c.runs for name in run.setup.get("constants", {}))
-    )
+    constants = list(dict.fromkeys(name for c in curves for run in c.runs for name in run.setup.get("constants", {})))
     with path.open("w", encoding="utf-8", newline="") as file:
         writer = csv.writer(file)
         writer.writerow(

@@ -80,9 +80,7 @@ class Curve:
         """Such as ``1 diverged``; empty if all ran to their end."""
         statuses = [run.status for run in self.runs]
         bad = [status for status in ("diverged", "interrupted", "unfinished") if status in statuses]
-        return ", ".join(
-            status if len(statuses) == 1 else f"{statuses.count(status)} {status}" for status in bad
-        )
+        return ", ".join(status if len(statuses) == 1 else f"{statuses.count(status)} {status}" for status in bad)
 
 
 def find(directories: Iterable[Path]) -> list[Run]:
@@ -91,9 +89,7 @@ def find(directories: Iterable[Path]) -> list[Run]:
     for directory in directories:
         found = sorted(directory.rglob("run.json"), key=lambda path: [part.zfill(12) for part in path.parts])
         if not found:
-            raise ValueError(
-                f"{directory} holds no run (no run.json in or under it); name a run or sweep directory"
-            )
+            raise ValueError(f"{directory} holds no run (no run.json in or under it); name a run or sweep directory")
         for path in found:
             try:
                 runs.setdefault(path.resolve(), Run.read(RunDirectory(path.parent)))
@@ -122,9 +118,7 @@ def group(runs: Sequence[Run], keys: Sequence[str]) -> list[Curve]:
     return list(curves.values())
 
 
-def trend(
-    curve: Curve, against: str, metric: str, tolerance: float | None
-) -> tuple[np.ndarray, np.ndarray, float]:
+def trend(curve: Curve, against: str, metric: str, tolerance: float | None) -> tuple[np.ndarray, np.ndarray, float]:
     """Exchanges to the tolerance against a setting, and the exponent of a power-law fit (NaN if none)."""
     costs = [(run.setting(against), run.cost(metric, tolerance)) for run in curve.runs]
     points = sorted(
