@@ -33,10 +33,7 @@ def main():
     row("base", "alone, tuned", "its best setting", "under DCatalyst")
     for name, base in BASES.items():
         wrapped = cost(
-            task,
-            tdo.DCatalyst(base(task.restart(), tdo.InProcessBackend(topology), None), mu=mu),
-            50_000,
-            every=5,
+            task, tdo.DCatalyst(base(task.restart(), tdo.InProcessBackend(topology), None), mu=mu), 50_000, every=5
         )
         best, setting = 50_000, "none"
         for options in OPTIONS.get(name, [{}]):

@@ -42,7 +42,7 @@ def main():
     backend = tdo.DistributedBackend(tdo.Topology.ring(dist.get_world_size()))
     results = [
         (dist.get_world_size(), size, *compare(backend, size, repeats))
-        for size, repeats in ((10**6, 300), (11 * 10**6, 50))
+        for size, repeats in ((10**6, 150), (11 * 10**6, 25))
     ]
     if dist.get_rank() == 0:
         for cells in [

@@ -42,9 +42,7 @@ def against_a_plain_loop(work):
 
     def plain():
         for x, y in zip(
-            work.shards.inputs.flatten(1).split(work.sizes),
-            work.shards.targets.split(work.sizes),
-            strict=True,
+            work.shards.inputs.flatten(1).split(work.sizes), work.shards.targets.split(work.sizes), strict=True
         ):
             loss = cross_entropy(linear(x, weight, bias), y) + 0.005 * (weight.square().sum() + bias.square().sum())
             torch.autograd.grad(loss, (weight, bias))

@@ -26,14 +26,8 @@ def main():
     backend = tdo.DistributedBackend(tdo.Topology.ring(dist.get_world_size()))
     contenders = {
         "plain SGD": (plain, torch.optim.SGD(plain.parameters(), **SGD)),
-        "SPDO": (
-            ours,
-            tdo.SPDO(ours, backend, local_steps=LOCAL_STEPS, inner=tdo.TorchSolver(torch.optim.SGD, **SGD)),
-        ),
-        "DDP": (
-            torch.nn.parallel.DistributedDataParallel(averaged),
-            torch.optim.SGD(averaged.parameters(), **SGD),
-        ),
+        "SPDO": (ours, tdo.SPDO(ours, backend, local_steps=LOCAL_STEPS, inner=tdo.TorchSolver(torch.optim.SGD, **SGD))),
+        "DDP": (torch.nn.parallel.DistributedDataParallel(averaged), torch.optim.SGD(averaged.parameters(), **SGD)),
         # Decent-DP steps inside backward().
         "Decent-DP": (
             DecentralizedDataParallel(decent, lambda named: torch.optim.SGD([p for _, p in named], **SGD)),

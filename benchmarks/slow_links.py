@@ -73,10 +73,7 @@ class Local(torch.nn.Module):
 def worker(root, folder, rank):
     dist.init_process_group("gloo", f"file://{folder}/store", rank=rank, world_size=RANKS)
     task = load(root)
-    task.features, task.targets = (
-        task.features[rank : rank + 1].clone(),
-        task.targets[rank : rank + 1].clone(),
-    )
+    task.features, task.targets = (task.features[rank : rank + 1].clone(), task.targets[rank : rank + 1].clone())
     for name, (*options, rounds) in json.loads(os.environ["PLAN"]).items():
         model = module = Local(task)
         if name.startswith("DDP"):

@@ -48,6 +48,8 @@ def transport(rank):
             own = x[backend.workers].T.contiguous().T if backend.stacked else x[rank].clone()
             expected = (graph.matrix() @ graph.matrix() @ x)[backend.workers]
             torch.testing.assert_close(backend.mix(own, tdo.PlainGossip(2)).reshape(expected.shape), expected)
+            once = backend.mix(x[backend.workers if backend.stacked else rank].contiguous().clone())
+            torch.testing.assert_close(once.reshape(expected.shape), (graph.matrix() @ x)[backend.workers])
             torch.testing.assert_close(backend.mean(x[backend.workers]), x.mean(0))
     backend, x = tdo.DistributedBackend(RING(12)), torch.full((3, 10), float(rank))
     backend.mix(x.clone())

@@ -29,12 +29,7 @@ from torchdecopt.optim.vr_extra import VREXTRA
 from torchdecopt.simulation import WorkerStack
 from torchdecopt.solvers.barzilai_borwein import BarzilaiBorwein
 from torchdecopt.solvers.gradient import AcceleratedProximalGradient, GradientDescent, NesterovDescent
-from torchdecopt.solvers.stopping import (
-    AbsoluteTolerance,
-    GeometricTightening,
-    PolynomialTightening,
-    RelativeTolerance,
-)
+from torchdecopt.solvers.stopping import AbsoluteTolerance, GeometricTightening, PolynomialTightening, RelativeTolerance
 from torchdecopt.solvers.torch_solver import TorchSolver
 
 __version__ = "0.1.0"

@@ -22,12 +22,7 @@ from torchdecopt.optim.sonata import SONATA
 from torchdecopt.optim.spdo import SPDO
 from torchdecopt.optim.vr_extra import VREXTRA
 from torchdecopt.solvers.gradient import NesterovDescent
-from torchdecopt.solvers.stopping import (
-    AbsoluteTolerance,
-    GeometricTightening,
-    PolynomialTightening,
-    RelativeTolerance,
-)
+from torchdecopt.solvers.stopping import AbsoluteTolerance, GeometricTightening, PolynomialTightening, RelativeTolerance
 
 __all__ = [
     "accelerated_s_dane",

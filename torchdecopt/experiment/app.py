@@ -88,11 +88,7 @@ def task(cfg: DictConfig) -> float:
     directory = Path(settings.runtime.output_dir)
     try:
         summary = run(
-            _anchored(cfg, settings),
-            directory,
-            list(settings.overrides.task),
-            _launch() + directory.name,
-            settings,
+            _anchored(cfg, settings), directory, list(settings.overrides.task), _launch() + directory.name, settings
         )
     except _EXPLAINED as error:
         _remove_if_empty(directory)
@@ -139,10 +135,7 @@ def _anchored(cfg: DictConfig, settings: DictConfig) -> DictConfig:
     for key in ("resume", "dataset.root", "dataset.path", "dataset.test_path", "topology.path"):
         if (value := OmegaConf.select(cfg, key)) is not None:
             OmegaConf.update(
-                cfg,
-                key,
-                [absolute(v) for v in value] if OmegaConf.is_list(value) else absolute(value),
-                merge=False,
+                cfg, key, [absolute(v) for v in value] if OmegaConf.is_list(value) else absolute(value), merge=False
             )
     return cfg
 

@@ -111,7 +111,7 @@ class Config:
     report: Report = field(default_factory=Report)
     size: str | None = None
     # For sweeps that vary several keys together: those keys read ${cases[${case}].NAME}.
-    cases: list[Any] = field(default_factory=list)
+    cases: Any = None
     case: str = "0"
 
 

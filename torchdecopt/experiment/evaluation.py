@@ -32,12 +32,7 @@ class Evaluator:
     """
 
     def __init__(self, cfg: DictConfig, workload: Workload, method: DecentralizedOptimizer) -> None:
-        self._workload, self._method, self._backend, self._layout = (
-            workload,
-            method,
-            method.backend,
-            method._layout,
-        )
+        self._workload, self._method, self._backend, self._layout = (workload, method, method.backend, method._layout)
         self._each_worker = cfg.eval.workers
         self._classifies = cfg.problem.loss != "squared" or cfg.problem.positive is not None
         self._step, self._optimum = 1.0, None
@@ -51,9 +46,7 @@ class Evaluator:
                 self._step = 1 / float(f"{found:.2g}") if 0 < found < math.inf else 1.0
             if cfg.problem.reference:
                 require_memory(
-                    own[0].nbytes * cfg.workers * 4,
-                    "the reference's copy of all workers",
-                    "drop problem.reference",
+                    own[0].nbytes * cfg.workers * 4, "the reference's copy of all workers", "drop problem.reference"
                 )
                 key = repr((cfg.problem, cfg.model, cfg.dtype, cfg.dataset, workload.shards.checksums))
                 if key not in _references:
@@ -150,11 +143,7 @@ class Evaluator:
     def _objectives(self, points: Tensor) -> Tensor:
         """The global objective of a linear model at each row of ``points``."""
         work, views = self._workload, self._layout.views(points)
-        parts = zip(
-            work.shards.inputs.flatten(1).split(work.sizes),
-            work.shards.targets.split(work.sizes),
-            strict=True,
-        )
+        parts = zip(work.shards.inputs.flatten(1).split(work.sizes), work.shards.targets.split(work.sizes), strict=True)
         values = []
         for row, (inputs, targets) in enumerate(parts):
             outputs = (views[0].flatten(0, 1) @ inputs.T).unflatten(0, (len(points), -1))

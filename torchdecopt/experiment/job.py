@@ -214,8 +214,6 @@ def _model(cfg: DictConfig, shards: Shards, hosted: int) -> nn.Module:
         )
     size = sum(p.nbytes for p in model.parameters())
     require_memory(
-        _MODEL_COPIES * hosted * size,
-        f"the state of {hosted} workers",
-        "use fewer workers or features, or more hosts",
+        _MODEL_COPIES * hosted * size, f"the state of {hosted} workers", "use fewer workers or features, or more hosts"
     )
     return model.train()

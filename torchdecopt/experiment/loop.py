@@ -55,13 +55,7 @@ class Loop:
             DEFAULT_EXCHANGES if cfg.stop.exchanges is None and cfg.stop.rounds is None else cfg.stop.exchanges
         )
         checksums = job.workload.shards.checksums
-        self.progress = progress or {
-            "logged": -1,
-            "seconds": 0.0,
-            "cost": 0,
-            "first_grad_norm": 0.0,
-            "data": checksums,
-        }
+        self.progress = progress or {"logged": -1, "seconds": 0.0, "cost": 0, "first_grad_norm": 0.0, "data": checksums}
         if self.progress["data"] != checksums:
             worker = next(w for w, (a, b) in enumerate(zip(self.progress["data"], checksums, strict=True)) if a != b)
             raise ValueError(f"cannot resume: worker {worker}'s data has changed; restore it, or start a new run")

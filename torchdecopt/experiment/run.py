@@ -97,11 +97,7 @@ def _plan(cfg: DictConfig, directory: Path, launch: str | None) -> dict[str, Any
         )
     if source is not None and source.setup() is None:
         raise ValueError(f"resume={cfg.resume} is not a run directory, since it has no run.json; check the path")
-    return {
-        "target": _portable(target),
-        "source": source and _portable(source),
-        "saved": source and source.setup(),
-    }
+    return {"target": _portable(target), "source": source and _portable(source), "saved": source and source.setup()}
 
 
 def _portable(directory: RunDirectory) -> str:

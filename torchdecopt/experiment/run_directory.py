@@ -46,11 +46,7 @@ class RunDirectory:
         return lines
 
     def begin(
-        self,
-        setup: dict[str, Any],
-        cfg: DictConfig,
-        hydra: DictConfig | None,
-        history: Sequence[dict[str, Any]],
+        self, setup: dict[str, Any], cfg: DictConfig, hydra: DictConfig | None, history: Sequence[dict[str, Any]]
     ) -> None:
         """Record the set-up, and start the metrics from ``history``."""
         (self.path / ".hydra").mkdir(parents=True, exist_ok=True)

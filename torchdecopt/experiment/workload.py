@@ -63,10 +63,7 @@ class Workload:
         with torch.no_grad():
             if batch is not None:
                 indices, weights = (part.reshape(len(self.sizes), -1) for part in batch)
-                batch = (
-                    indices + indices.new_tensor(self._starts[:-1])[:, None],
-                    weights * self.weights[:, None],
-                )
+                batch = (indices + indices.new_tensor(self._starts[:-1])[:, None], weights * self.weights[:, None])
             if self.linear:
                 self._linear(set(chosen), batch, losses)
             else:
@@ -186,11 +183,7 @@ class Workload:
             weights = (self.weights[row] / len(indices)).expand(len(indices))
         else:
             indices, weights = batch[0][row], batch[1][row]
-        tensors, total, parts = (
-            self.stack._tensors(),
-            self.weights.new_zeros(()),
-            math.ceil(len(indices) / _CHUNK),
-        )
+        tensors, total, parts = (self.stack._tensors(), self.weights.new_zeros(()), math.ceil(len(indices) / _CHUNK))
         rows = {name: by_worker(t.data, self.backend)[row] for name, t in tensors.items()}
         for name, tensor in tensors.items():
             if tensor.grad is not None:  # backward() then adds straight into this worker's row

@@ -12,7 +12,9 @@ from torchdecopt._state import Stateful
 from torchdecopt.network.backend import GossipBackend
 from torchdecopt.network.gossip import Gossip, HubAverage, Schedule
 from torchdecopt.network.poll import Poll
-from torchdecopt.network.route import Route, Scratch
+from torchdecopt.network.route import Route, Scratch, lone_and_wide
+
+_ONE_PLAIN_STEP = Schedule(((1.0, 0.0, 0.0),))
 
 
 class Channel(Stateful):
@@ -50,12 +52,7 @@ class Channel(Stateful):
         return values[0].tolist()
 
     def mix(
-        self,
-        parts: Sequence[Tensor],
-        gossip: Gossip,
-        *,
-        changes: Sequence[Tensor] = (),
-        plain: Tensor | None = None,
+        self, parts: Sequence[Tensor], gossip: Gossip, *, changes: Sequence[Tensor] = (), plain: Tensor | None = None
     ) -> None:
         """Gossip ``[workers, k]`` tensors in place, all in one message per exchange.
 
@@ -76,6 +73,10 @@ class Channel(Stateful):
         message = pieces[0]
         if len(pieces) > 1 or not message.is_contiguous():
             message = torch.cat(pieces, 1, out=self._buffer("message", message, sum(widths)))
+        simple = len(pieces) == len(parts) == 1 and schedule == _ONE_PLAIN_STEP and not self.topology.directed
+        if simple and message is parts[0] and lone_and_wide(message):
+            self._counted(0, message).average_in_place(message, self.rounds + 1)
+            return
         if isinstance(gossip, HubAverage):
             change, gain = self._through_hub(message, riders), 1.0
         else:
@@ -129,16 +130,20 @@ class Channel(Stateful):
         return result
 
     def _exchange(self, key: int | str, x: Tensor, out: Tensor, riders: int, change: bool = False) -> None:
+        self._counted(key, x).exchange(x, out, self.rounds + 1, riders=riders, change=change)
+
+    def _counted(self, key: int | str, x: Tensor) -> Route:
+        """The route of a graph or a hub's direction, after counting one exchange of ``x`` on it."""
         if key not in self._routes:
             matrix = self.topology._matrices[key] if isinstance(key, int) else self._hub_matrix(key)
             self._routes[key] = Route(self.backend, matrix, self.tag, self._scratch)
         route = self._routes[key]
-        route.exchange(x, out, self.rounds + 1, riders=riders, change=change)
         sent = route.messages_per_worker * x.shape[1] * x.element_size()
         self.exchanges += 1
         self.bytes_sent += sent
         self.backend.exchanges += 1
         self.backend.bytes_sent += sent
+        return route
 
     def _hub_matrix(self, direction: str) -> sparse.csr_array:
         n = self.topology.n

@@ -53,7 +53,7 @@ class DistributedBackend(GossipBackend):
         self.wire_bytes = 0
         self._ranks = dist.get_process_group_ranks(group or dist.group.WORLD)
         self._gloo = "gloo" in dist.get_backend_config(group)
-        if not self._gloo:
+        if "nccl" in dist.get_backend_config(group) and not self._gloo:
             self._control_device = torch.device("cuda", torch.cuda.current_device())
         self._staging: dict[tuple[bool, int, int], Tensor] = {}
         self._failure: GossipError | None = None

@@ -17,6 +17,11 @@ _WIDE = 1 << 16
 _EDGES_AT_ONCE = 256
 
 
+def lone_and_wide(x: Tensor) -> bool:
+    """Whether :meth:`Route.average_in_place` is possible, and worth its different rounding."""
+    return len(x) == 1 and x.shape[1] > _WIDE
+
+
 class Scratch:
     """Named buffers that are allocated once and reused."""
 
@@ -89,6 +94,15 @@ class Route:
             index = target[:, None].expand(-1, riders)
             out[:, -riders:] = x[:, -riders:].scatter_reduce(0, index, heard[source], "amax")
 
+    def average_in_place(self, x: Tensor, round: int) -> None:
+        """``x ← W x`` for a single hosted worker, in one pass per neighbour and with no buffer but the inbox."""
+        sources, mean, mass = self._fetch(x, round), None, 0.0
+        for source, weight in zip(self._links.indices.tolist(), self._links.data.tolist(), strict=True):
+            mass += weight
+            mean = sources[source] if mean is None else mean.lerp_(sources[source], weight / mass)
+        if mean is not None:
+            x[0].lerp_(mean, mass)
+
     def _fetch(self, x: Tensor, round: int) -> Tensor:
         """Trade messages; return the sources, in which the hosted rows may still be unset."""
         sources = self._scratch.get("sources", self._sources, x.shape[1], x) if self._inbox else x
@@ -105,7 +119,7 @@ class Route:
 
     def _combine_rows(self, x: Tensor, sources: Tensor, out: Tensor, change: bool) -> None:
         matrix, own = self._links if change else self._weights, self._own
-        piece = 2 * _WIDE if x.is_cpu else x.shape[1]
+        piece = 4 * _WIDE if x.is_cpu else x.shape[1]
         spare = self._scratch.get("piece", 1, min(piece, x.shape[1]), x)[0]
         for i, (start, stop) in enumerate(pairwise(matrix.indptr)):
             if start == stop:
@@ -115,7 +129,7 @@ class Route:
             rows = [x[j - own.start] if own.start <= j < own.stop else sources[j] for j in matrix.indices[start:stop]]
             for total, mine, *others in zip(*(row.split(piece) for row in [out[i], x[i], *rows]), strict=True):
                 for k, (other, weight) in enumerate(zip(others, weights, strict=True)):
-                    term = torch.sub(other, mine, out=spare[: len(mine)]) if change else other
+                    term = torch.sub(other, mine, out=spare[: len(mine)] if k else total) if change else other
                     if k:
                         total.add_(term, alpha=weight)
                     else:

@@ -127,7 +127,8 @@ class DecentralizedOptimizer(torch.optim.Optimizer, Stateful):
     def step(self, closure: Callable[..., Any] | None = None) -> Any:
         """Take one round or, with ``local_steps``, one inner step. Returns the closure's first loss.
 
-        If the closure or the network raises, the parameters are left as they were before the round.
+        If the closure or the network raises, the parameters are left as they were before the round or,
+        with ``local_steps``, before the gossip.
         """
         if not self._layout.matches(self.param_groups):
             self._rebuild()
@@ -326,10 +327,7 @@ class DecentralizedOptimizer(torch.optim.Optimizer, Stateful):
         self._verified = False
         self._channel.polls = [self._joining] if self._joining else []
         if self._solver is not None:
-            old, self._stepper = (
-                self._stepper,
-                TorchStepper(self._solver, layout.live(), layout.owners, layout.keys),
-            )
+            old, self._stepper = (self._stepper, TorchStepper(self._solver, layout.live(), layout.owners, layout.keys))
             if old is not None:
                 for worker in range(len(self.backend.workers)):
                     self._stepper.restore(worker, old.export(worker))

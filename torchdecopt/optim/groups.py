@@ -7,18 +7,7 @@ from torchdecopt import _checks
 from torchdecopt.prox import _as_prox
 
 # Any other key, such as a name, is the user's own business.
-_OPTIONS = {
-    "lr",
-    "momentum",
-    "betas",
-    "eps",
-    "dampening",
-    "nesterov",
-    "lam",
-    "mu",
-    "relaxation",
-    "local_steps",
-}
+_OPTIONS = {"lr", "momentum", "betas", "eps", "dampening", "nesterov", "lam", "mu", "relaxation", "local_steps"}
 
 
 class Group(dict[str, Any]):

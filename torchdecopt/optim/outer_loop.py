@@ -28,12 +28,7 @@ class OuterLoop(Stateful):
     _saved = ("z", "previous", "alpha", "count", "inner_round", "length", "started", "_chosen", "_restarts")
 
     def __init__(
-        self,
-        delta: float | None,
-        mu: float | None,
-        inner_rounds: int | None,
-        max_momentum: float,
-        noisy: bool,
+        self, delta: float | None, mu: float | None, inner_rounds: int | None, max_momentum: float, noisy: bool
     ) -> None:
         self._given, self._mu, self._inner_rounds, self._max_momentum = delta, mu, inner_rounds, max_momentum
         self._noisy = noisy

@@ -160,12 +160,12 @@ class ProximalMethod(DecentralizedOptimizer):
             self._track(g)
         lam, h = self._lam(), self._h
         if self._last_gradient is not None and not first:
-            h = h.add(
-                raw - self._last_gradient,
-                alpha=_DAMPING * (self._similarity.unlikeness if self._similarity else 1),
-            )
+            damping = _DAMPING * (self._similarity.unlikeness if self._similarity else 1)
+            h = h.add(raw - self._last_gradient, alpha=damping)
         solution = self._solve(c, raw, g, h, lam)
-        descent = solution.x if solution.gradient is None or not lam else (solution.gradient + h).div_(-lam)
+        descent = solution.x - c  # what an exact solve would give, for methods that need no more
+        if self._needs_final_gradient and solution.gradient is not None:
+            descent = (solution.gradient + h).div_(-lam)
         residual = norm(solution.x - c) * (lam + self._shift) if self._composite else norm(g + self._h)
 
         def send(*parts: Tensor) -> None:

@@ -49,17 +49,7 @@ class Similarity(Stateful):
     """
 
     _saved = (
-        *(
-            "lam",
-            "contraction",
-            "unlikeness",
-            "strikes",
-            "_first",
-            "_caution",
-            "_best",
-            "_best_round",
-            "_measured",
-        ),
+        *("lam", "contraction", "unlikeness", "strikes", "_first", "_caution", "_best", "_best_round", "_measured"),
         *("_centre", "_gradient", "_correction", "_poll"),
     )
 

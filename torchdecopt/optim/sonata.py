@@ -77,17 +77,7 @@ class SONATA(ProximalMethod):
         settings = {"surrogate": surrogate, "relaxation": self._relaxation}
         defaults = self._group_defaults()
         super().__init__(
-            params,
-            backend,
-            lam,
-            None,
-            inner,
-            gossip,
-            prox,
-            settings,
-            defaults,
-            local_steps=local_steps,
-            **options,
+            params, backend, lam, None, inner, gossip, prox, settings, defaults, local_steps=local_steps, **options
         )
 
     def _group_defaults(self) -> dict[str, Any]:

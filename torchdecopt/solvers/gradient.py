@@ -62,10 +62,7 @@ class _Descent(Iteration):
             move, change = norm(x - self.x), norm(gradient - self.gradient)
             clear = (move > 100 * problem.eps * norm(x)) & (change > 100 * problem.eps * norm(gradient))
             problem.memory.copy_(
-                torch.fmax(
-                    problem.memory,
-                    torch.where(clear, coarse(change / move - problem.shift, problem.memory), 0),
-                )
+                torch.fmax(problem.memory, torch.where(clear, coarse(change / move - problem.shift, problem.memory), 0))
             )
             self.lr = 1 / (problem.memory + problem.shift + problem.lam)
             self.x, self.gradient = x, gradient

@@ -8,7 +8,7 @@ defaults:
 size: quick
 workers: 25
 dataset:
-  limit: ${by_size:${size},2000,null}
+  limit: ${by_size:${size},1000,null}
 gossip:
   steps: 10
 inner:

@@ -60,12 +60,7 @@ def _download(kind: type, folder: Path, lock: Path, files: list[Path]) -> None:
 
 
 def synthetic_ridge(
-    samples: int,
-    features: int = 40,
-    lowest: float = 1.0,
-    highest: float = 1000.0,
-    noise: float = 0.1,
-    seed: int = 0,
+    samples: int, features: int = 40, lowest: float = 1.0, highest: float = 1000.0, noise: float = 0.1, seed: int = 0
 ) -> Source:
     """The generator of the Accelerated SONATA paper, section 4.
 

@@ -56,16 +56,10 @@ def write_report(
                 [key for key in own if key.split(".")[0] in ("method", "inner", "gossip") and key != against],
             )
             show(
-                figures.scaling(methods, against, metric, tolerance),
-                f"scaling{suffix}",
-                f"exchanges against {against}",
+                figures.scaling(methods, against, metric, tolerance), f"scaling{suffix}", f"exchanges against {against}"
             )
         curves = group(section.runs, own)
-        show(
-            figures.convergence(curves, metric, tolerance),
-            f"convergence{suffix}",
-            f"{metric} against each cost",
-        )
+        show(figures.convergence(curves, metric, tolerance), f"convergence{suffix}", f"{metric} against each cost")
         reach = f"Costs are those to reach {metric} {tolerance:g}" if tolerance else "No tolerance is set"
         page.text(
             "p",

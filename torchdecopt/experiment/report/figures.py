@@ -103,20 +103,12 @@ def network(run: Run) -> Figure:
         right.bar(range(len(counts)), counts[:, k], bottom=base[:, k], color=palette(k)) for k in range(len(classes))
     ]
     right.set(
-        xlabel="worker" + (f" (the first {_MOST_BARS})" if n > _MOST_BARS else ""),
-        ylabel="samples",
-        title="class mix",
+        xlabel="worker" + (f" (the first {_MOST_BARS})" if n > _MOST_BARS else ""), ylabel="samples", title="class mix"
     )
     right.xaxis.set_major_locator(MaxNLocator(integer=True))
     names = [_literal(name[:24]) for name in classes]
     right.legend(
-        bars,
-        names,
-        loc="center left",
-        bbox_to_anchor=(1, 0.5),
-        fontsize=7,
-        frameon=False,
-        ncols=1 + len(classes) // 13,
+        bars, names, loc="center left", bbox_to_anchor=(1, 0.5), fontsize=7, frameon=False, ncols=1 + len(classes) // 13
     )
     return figure
 
@@ -150,13 +142,7 @@ def _draw(ax: Axes, curve: Curve, cost: str, metric: str, logarithmic: bool, sty
             continue
         last = np.flatnonzero(y <= 50 * y[0])[-1] if logarithmic else -1
         ax.plot(x, y, linewidth=1, **style)
-        ax.plot(
-            x[last],
-            y[last],
-            marker="X" if run.status == "diverged" else "s",
-            color=style["color"],
-            markersize=8,
-        )
+        ax.plot(x[last], y[last], marker="X" if run.status == "diverged" else "s", color=style["color"], markersize=8)
     if not paths:
         return
     # A seed that ended early keeps its last value, so the median does not jump when it drops out.

@@ -10,16 +10,7 @@ from typing import Any
 
 from torchdecopt.experiment.report.runs import COSTS, Curve
 
-_FINAL = (
-    "round",
-    *COSTS,
-    "loss",
-    "grad_norm",
-    "consensus_error",
-    "test_accuracy",
-    "distance",
-    "objective_gap",
-)
+_FINAL = ("round", *COSTS, "loss", "grad_norm", "consensus_error", "test_accuracy", "distance", "objective_gap")
 _STYLE = """
 body { font: 15px/1.5 system-ui, sans-serif; color: #1d2733; background: #fff;
        max-width: 960px; margin: 2em auto; padding: 0 1em }
@@ -77,9 +68,7 @@ class Page:
                 ]
             )
         self.table(
-            ["runs", "status", "reached", *COSTS.values(), f"final {metric}"],
-            rows,
-            [bool(c.trouble) for c in curves],
+            ["runs", "status", "reached", *COSTS.values(), f"final {metric}"], rows, [bool(c.trouble) for c in curves]
         )
 
     def save(self, path: Path) -> None:

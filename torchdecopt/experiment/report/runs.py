@@ -19,17 +19,7 @@ COSTS = {
     "seconds": "seconds",
 }
 # Overrides that leave the iterates as they are.
-_UNLABELLED = (
-    "seed",
-    "resume",
-    "checkpoint",
-    "progress",
-    "tensorboard",
-    "report",
-    "timeout",
-    "eval",
-    "dataset.root",
-)
+_UNLABELLED = ("seed", "resume", "checkpoint", "progress", "tensorboard", "report", "timeout", "eval", "dataset.root")
 
 
 @dataclass
