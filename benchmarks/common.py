@@ -93,7 +93,7 @@ def problem(name: str, root: str, workers: int, alpha: float, seed: int = 0) -> 
         features, labels = map(torch.from_numpy, load_digits(return_X_y=True))
         return Softmax(features.float() / 16, labels, workers, alpha, seed)
     images, labels = mnist(root)
-    return Softmax(images[:1500].flatten(1) / 255, labels[:1500], workers, alpha, seed)
+    return Softmax(images[:1000].flatten(1) / 255, labels[:1000], workers, alpha, seed)
 
 
 def cost(

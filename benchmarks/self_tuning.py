@@ -10,13 +10,13 @@ import torchdecopt as tdo
 
 WORKERS = 25
 GRAPHS = {
-    "ring": (tdo.Topology.ring(WORKERS), (8, 11, 6, 16, 4)),
-    "torus": (tdo.Topology.torus(5, 5), (2, 3, 1, 4)),
-    "erdos_renyi": (tdo.Topology.erdos_renyi(WORKERS, 0.3), (4, 3, 6, 2)),
+    "ring": (tdo.Topology.ring(WORKERS), (8, 11, 6)),
+    "torus": (tdo.Topology.torus(5, 5), (2, 3, 1)),
+    "erdos_renyi": (tdo.Topology.erdos_renyi(WORKERS, 0.3), (4, 3, 2)),
 }
 LAMS = {  # steps of a factor 2
     "digits": [0.003125 * 2**k for k in range(8)],
-    "mnist": [0.0125 * 2**k for k in range(8)],
+    "mnist": [0.025 * 2**k for k in range(7)],
     "ridge": [0.0015625 * 2**k for k in range(8)],
 }
 METHODS = {

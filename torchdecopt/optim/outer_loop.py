@@ -7,7 +7,7 @@ from torch import Tensor
 from torchdecopt._state import Stateful
 from torchdecopt.network.channel import Channel
 from torchdecopt.optim.layout import Layout
-from torchdecopt.optim.restarts import Restarts
+from torchdecopt.optim.restarts import Restarts, Runaway
 
 _FIRST_ALPHA = (math.sqrt(5) - 1) / 2
 
@@ -25,7 +25,19 @@ class OuterLoop(Stateful):
     it stays so, and the term is then as strong as that λ.
     """
 
-    _saved = ("z", "previous", "alpha", "count", "inner_round", "length", "started", "_chosen", "_restarts")
+    _saved = (
+        "z",
+        "previous",
+        "alpha",
+        "count",
+        "inner_round",
+        "length",
+        "started",
+        "_chosen",
+        "_restarts",
+        "_runaway",
+        "_stretch",
+    )
 
     def __init__(
         self, delta: float | None, mu: float | None, inner_rounds: int | None, max_momentum: float, noisy: bool
@@ -41,8 +53,10 @@ class OuterLoop(Stateful):
         self.alpha, self._chosen = _FIRST_ALPHA, 0.0
         self.count = self.inner_round = self.length = 0
         self.started = False
-        adaptive = not self._noisy and (self._mu is None or (self._from_centre and not self._mu))
+        adaptive = not self._noisy and (self._mu is None or self._from_centre)
         self._restarts = Restarts(channel, self.z, layout.eps) if adaptive else None
+        # Inner loops that prove too short for the momentum are doubled.
+        self._runaway, self._stretch = Runaway(channel, self.z, layout.eps) if self._from_centre else None, 1
 
     @property
     def delta(self) -> float | None:
@@ -63,7 +77,7 @@ class OuterLoop(Stateful):
         elif self._mu == 0 and not self._noisy and not self._from_centre:
             self.length = max(1, math.ceil(math.log(self.count + 1)))
         else:
-            self.length = pace[1] if self._from_centre or self._noisy else max(3, pace[1])
+            self.length = self._stretch * pace[1] if self._from_centre or self._noisy else max(3, pace[1])
         if self.inner_round < self.length:
             self._chosen = self._chosen or pace[0] or 0.0
             return
@@ -76,6 +90,8 @@ class OuterLoop(Stateful):
         momentum = min(alpha * (1 - alpha) / (alpha**2 + self.alpha), self._max_momentum)
         if self._restarts is not None and self._restarts.due(self.z, x, self.previous):
             self.alpha, momentum = _FIRST_ALPHA, 0.0
+        if self._runaway is not None and self._runaway.due(self.z, x, self._chosen):
+            self.alpha, momentum, self._stretch = _FIRST_ALPHA, 0.0, min(2 * self._stretch, 64)
         self.z, self.previous = x + momentum * (x - self.previous), x.clone()
         self.count += 1
         self.inner_round = 0

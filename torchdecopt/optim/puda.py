@@ -93,4 +93,5 @@ class PUDA(FirstOrderMethod):
 
     def _pace(self) -> tuple[float | None, int]:
         # The dual variable settles at the pace of plain gossip, and never in a single round.
-        return stretched(super()._pace(), max(3, settling_rounds(self.backend.topology, PlainGossip())))
+        turns = 4 if self._variant == "diging" else 2
+        return stretched(super()._pace(), max(3, turns * settling_rounds(self.backend.topology, PlainGossip())))

@@ -1,4 +1,6 @@
-"""Adaptive restarts, which stand in for an unknown strong convexity."""
+"""Adaptive restarts, which stand in for an unknown strong convexity, and catch a runaway."""
+
+import math
 
 import torch
 from torch import Tensor
@@ -6,6 +8,26 @@ from torch import Tensor
 from torchdecopt._state import Stateful
 from torchdecopt.network.channel import Channel
 from torchdecopt.solvers.subproblem import dot, norm
+
+
+class Runaway(Stateful):
+    """Says when a residual has grown far beyond its best, on all workers in the same round."""
+
+    _saved = ("_poll", "_best")
+
+    def __init__(self, channel: Channel, like: Tensor, eps: float) -> None:
+        self._poll, self._eps, self._best = channel.poll(like, 1), eps, math.inf
+
+    def due(self, centre: Tensor, x: Tensor, weight: float) -> bool:
+        """Report a proximal step of that ``weight`` from ``centre`` to ``x``."""
+        for (residual,) in self._poll.answers():
+            if residual > 30 * self._best:
+                self._poll.clear()
+                self._best = math.inf
+                return True
+            self._best = min(self._best, residual or math.inf)
+        self._poll.ask(weight * torch.maximum(norm(centre - x), 100 * self._eps * norm(x)))
+        return False
 
 
 class Restarts(Stateful):
