@@ -15,7 +15,7 @@ from torchdecopt.solvers.subproblem import norm
 LOOSEST = 0.6  # contraction of the gossip; weaker gossip cannot hold momentum
 _TIGHTEST = 0.25
 _FIRST_SHARE = 0.2  # of the largest local curvature: λ until the first measurement arrives
-_ABSORBED = 0.6  # of a worker's own curvature: the dissimilarity that its local solve takes up unaided
+_ABSORBED = 0.4  # of a worker's own curvature: the dissimilarity that its local solve takes up unaided
 _RISE = 8.0  # a residual this many times its best means divergence
 _NOISE = 30.0  # roundings within which a change measures nothing
 
@@ -26,7 +26,7 @@ class Reading(NamedTuple):
     move: float  # ‖c − c⁻‖
     drift: float  # ‖h − h⁻‖
     swing: float  # ‖g − g⁻‖
-    excess: float  # drift − 0.6 swing, worker by worker
+    excess: float  # drift − 0.4 swing, worker by worker
     residual: float
     size: float  # ‖c‖
     slope: float  # ‖g‖
@@ -34,7 +34,7 @@ class Reading(NamedTuple):
 
 
 class Similarity(Stateful):
-    """Keeps λ near ``max_i (‖h − h⁻‖ − 0.6 ‖g − g⁻‖) / max_i ‖c − c⁻‖``, the same on all workers.
+    """Keeps λ near ``max_i (‖h − h⁻‖ − 0.4 ‖g − g⁻‖) / max_i ‖c − c⁻‖``, the same on all workers.
 
     The correction ``h`` follows ``∇f − ∇f_i``, so its change is the dissimilarity of the Hessians along the
     path, and λ has to cover the part that a worker's own curvature does not. Too small a λ makes the
@@ -50,7 +50,7 @@ class Similarity(Stateful):
 
     _saved = (
         *("lam", "contraction", "unlikeness", "strikes", "_first", "_caution", "_best", "_best_round", "_measured"),
-        *("_centre", "_gradient", "_correction", "_poll"),
+        *("_doubt", "_centre", "_gradient", "_correction", "_poll"),
     )
 
     def __init__(self, channel: Channel, like: Tensor, eps: float, mu: float) -> None:
@@ -58,7 +58,7 @@ class Similarity(Stateful):
         self._poll = channel.poll(like, len(Reading._fields))
         self.lam = self._first = 0.0
         self.contraction, self.unlikeness = LOOSEST, 1.0
-        self.strikes, self._caution = 0, 1.0
+        self.strikes, self._caution, self._doubt = 0, 1.0, 0.0
         self._best, self._best_round, self._measured = math.inf, 0, False
         self._centre, self._gradient, self._correction = (torch.zeros_like(like) for _ in range(3))
 
@@ -90,8 +90,12 @@ class Similarity(Stateful):
             self._best_round = self._channel.rounds
             return False
         curvature = seen.swing / seen.move
+        # While the residual makes no progress, count less and less on the workers' own curvature.
+        stalled = seen.residual > self._best and self._channel.rounds - self._best_round > 2
+        self._doubt = min(1.0, 0.9 * self._doubt + 0.1 * stalled)
+        excess = seen.excess + self._doubt * (seen.drift - seen.excess)
         # The correction also moves while it catches up by gossip, but no dissimilarity exceeds the curvature.
-        target = self._caution * min(seen.excess / seen.move, curvature)
+        target = self._caution * min(excess / seen.move, curvature)
         # A λ far below the curvature gains nothing, and SPDO divides rounding errors by it.
         floor = max(self._mu / 2, curvature / 30, 10 * self._eps * self._first)
         target = max(target, floor, (2 if seen.unsolved else 0.1) * self.lam)
