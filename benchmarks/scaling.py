@@ -29,6 +29,7 @@ METHODS = {
     "PMGTLSVRG, lr given": lambda p, b: tdo.PMGTLSVRG(p, b, 0.1, num_samples=4),
     "VREXTRA, lr given": lambda p, b: tdo.VREXTRA(p, b, 0.1, num_samples=4),
 }
+LONG = ("AcceleratedSPDO", "DCatalyst over SONATA", "SPDO, local_steps", "VREXTRA, lr given")  # one per family
 
 
 def held(root):
@@ -76,11 +77,16 @@ def state(rounds):
     for name, method in METHODS.items():
         x, targets = torch.zeros(5, 1000, requires_grad=True), torch.randn(5, 1000)
         optimizer, sizes = method([x], tdo.InProcessBackend(tdo.Topology.ring(5))), []
-        for stop in (100, rounds):
+        for stop in (100, rounds if name in LONG else 100):
             while optimizer.rounds < stop:
                 optimizer.step(lambda *_, x=x, targets=targets: setattr(x, "grad", x.detach() - targets))
             sizes.append(held(optimizer) / x.nbytes - 1)
-        row(name, round(held(optimizer.state_dict()) / x.nbytes - 1), round(sizes[1]), sizes[1] / sizes[0])
+        row(
+            name,
+            round(held(optimizer.state_dict()) / x.nbytes - 1),
+            round(sizes[1]),
+            sizes[1] / sizes[0] if name in LONG else "–",
+        )
 
 
 if __name__ == "__main__":

@@ -7,6 +7,7 @@ defaults:
 
 cases:
   - {l2: 0.2, samples: 600}
+  - {l2: 0.14, samples: 1200}
   - {l2: 0.1, samples: 2400}
   - {l2: 0.05, samples: 9600}
   - {l2: 0.02, samples: 60000}
@@ -27,5 +28,5 @@ report:
 hydra:
   sweeper:
     params:
-      case: ${by_size:${size},'0,1,2','0,1,2,3'}
+      case: ${by_size:${size},'0,1,2','0,2,3,4'}
       method: accelerated_sonata_quick,accelerated_sonata_linear,dpag

@@ -6,7 +6,7 @@ defaults:
   - override /problem: logistic
 
 dataset:
-  limit: ${by_size:${size},3000,null}
+  limit: ${by_size:${size},900,null}
 problem:
   l2: 0.0
   l1: 1e-4
@@ -14,7 +14,7 @@ problem:
 eval:
   every: 25
 stop:
-  exchanges: 6000
+  exchanges: ${by_size:${size},4000,20000}
 report:
   metric: objective_gap
   tolerance: 5e-2

@@ -6,7 +6,7 @@ defaults:
   - override /problem: logistic
 
 dataset:
-  limit: ${by_size:${size},1500,6000}
+  limit: ${by_size:${size},600,6000}
 problem:
   l2: 1e-4
   l1: 1e-7
@@ -14,7 +14,7 @@ problem:
 eval:
   every: 100
 stop:
-  exchanges: ${by_size:${size},20000,200000}
+  exchanges: ${by_size:${size},6000,200000}
 report:
   metric: distance
 hydra:

@@ -6,7 +6,7 @@ defaults:
   - override /problem: ridge
 
 dataset:
-  limit: ${by_size:${size},3000,null}
+  limit: ${by_size:${size},1500,null}
 problem:
   l2: 0.1
   positive: [0, 1, 2, 3, 4]
@@ -14,7 +14,7 @@ eval:
   every: 25
 stop:
   distance: 1e-6
-  exchanges: ${by_size:${size},3000,20000}
+  exchanges: ${by_size:${size},1500,20000}
 report:
   split: [batch_size]
 hydra:

@@ -1,5 +1,5 @@
 # @package _global_
-# DCatalyst paper, section B.8.2: under-determined least squares with Huber's regulariser. Both sizes are the paper's.
+# DCatalyst paper, section B.8.2: under-determined least squares with Huber's regulariser.
 defaults:
   - setting/erdos_renyi
   - override /dataset: mnist
@@ -12,7 +12,7 @@ problem:
   positive: [0, 1, 2, 3, 4]
 stop:
   objective_gap: 1e-8
-  exchanges: 6000
+  exchanges: ${by_size:${size},3000,20000}
 hydra:
   sweeper:
     params:

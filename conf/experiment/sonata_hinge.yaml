@@ -17,5 +17,5 @@ report:
 hydra:
   sweeper:
     params:
-      dataset.limit: ${by_size:${size},'1500,3000,6000','18000,30000,48000,60000'}
+      dataset.limit: ${by_size:${size},'600,1200,2400','18000,30000,48000,60000'}
       method: accelerated_sonata_quick,accelerated_sonata_linear,mudag

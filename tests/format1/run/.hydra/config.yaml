@@ -67,5 +67,5 @@ report:
   split: []
   against: null
 size: null
-cases: []
-case: 0
+cases: null
+case: '0'
