@@ -90,7 +90,7 @@ def test_edge_list_forms(form, text):
         (files.csv, "a,label\n1,cat\n2,Cat\n", "case"),
         (files.csv, "a,label\n1,sí\n".encode("cp1252"), "line 2.*encoding=cp1252"),
         (files.csv, "", "empty"),
-        (files.csv, gzip.compress(CSV.encode())[:50], "cannot be read"),
+        (files.csv, gzip.compress(CSV.encode(), mtime=0)[:50], "cannot be read"),
         (files.libsvm, "1 1:1\n0 1:x\n1 2:1\n", "line 2"),
         (files.libsvm, "1 1:1\n0 1:nan\n", "line 2"),
         (files.libsvm, "1 1:1\n\n0 999999999:1\n", "line 3.*limit"),
