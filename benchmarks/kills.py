@@ -87,8 +87,8 @@ def disturbed(kills, rng):
 
 def main():
     arguments = argparse.ArgumentParser(description=__doc__)
-    arguments.add_argument("--runs", type=int, default=4)
-    arguments.add_argument("--kills", type=int, default=5, help="per run")
+    arguments.add_argument("--runs", type=int, default=1)
+    arguments.add_argument("--kills", type=int, default=20, help="per run")
     args, rng = arguments.parse_args(), random.Random(0)
     good = sum(disturbed(args.kills, rng) for _ in range(args.runs))
     print(f"{good * args.kills} of {args.runs * args.kills} kills were in runs that ended with the undisturbed bits")

@@ -31,7 +31,8 @@ class AcceleratedSPDO(ProximalMethod):
     Args:
         mu: the strong convexity that the objective already has. If it or ``lam`` is omitted, the
             momentum restarts adaptively; 0 with a given ``lam`` selects the paper's convex form.
-        max_momentum: caps ``q / (q + a)``; 0.3 by default with ``local_steps``, where noise needs it.
+        max_momentum: caps ``q / (q + a)``; 0.3 by default with ``local_steps``, since momentum
+            that tends to 1 amplifies the noise without bound.
         lam, inner, gossip, prox, local_steps, options: as for :class:`SPDO`.
 
     >>> x = torch.zeros(3, 1, requires_grad=True)

@@ -27,7 +27,7 @@ class DCatalyst(torch.optim.Optimizer):
             adaptively; 0 selects the convex form.
         inner_rounds: by default the base names it; with ``mu=0`` and a ``delta``, ``max(1, ⌈log(k + 1)⌉)`` in
             outer loop k. If ``delta`` is omitted too, each inner loop starts from ``z`` rather than ``x``.
-        max_momentum: caps the extrapolation; 0.5 by default with ``local_steps``, where noise needs it.
+        max_momentum: caps the extrapolation; 0.5 by default with ``local_steps``, against the noise.
 
     >>> x = torch.zeros(3, 1, requires_grad=True)
     >>> opt = DCatalyst(SONATA([x], InProcessBackend(Topology.ring(3))), mu=1.0)

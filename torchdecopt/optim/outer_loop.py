@@ -81,6 +81,8 @@ class OuterLoop(Stateful):
         if self.inner_round < self.length:
             self._chosen = self._chosen or pace[0] or 0.0
             return
+        if self._runaway is not None and self._chosen != pace[0]:
+            self._runaway.forget()  # the base is adapting by itself
         self._chosen = pace[0] or 0.0
         alpha = self.alpha
         if self._mu and self.delta is not None:

@@ -22,12 +22,16 @@ class Runaway(Stateful):
         """Report a proximal step of that ``weight`` from ``centre`` to ``x``."""
         for (residual,) in self._poll.answers():
             if residual > 30 * self._best:
-                self._poll.clear()
-                self._best = math.inf
+                self.forget()
                 return True
             self._best = min(self._best, residual or math.inf)
         self._poll.ask(weight * torch.maximum(norm(centre - x), 100 * self._eps * norm(x)))
         return False
+
+    def forget(self) -> None:
+        """Start watching afresh."""
+        self._poll.clear()
+        self._best = math.inf
 
 
 class Restarts(Stateful):
