@@ -44,7 +44,7 @@ def plan(root):
     small, full, settings = load(root, 6000), load(root), {}
     scores = {
         (lr, m): nesterov_steps(small, lr, m, 200)
-        for lr, m in itertools.product((0.2, 0.28, 0.4, 0.56), (0.85, 0.88, 0.91))
+        for lr, m in itertools.product((0.4, 0.56, 0.8, 1.1), (0.78, 0.82, 0.85, 0.88))
     }
     best = min(scores, key=scores.get)
     settings["DDP with Nesterov"] = [*best, nesterov_steps(full, *best, 1000)]
@@ -102,7 +102,7 @@ def worker(root, folder, rank):
 
 def main():
     arguments = parser(__doc__)
-    arguments.add_argument("--delays", type=float, nargs="+", default=[20, 0], help="in milliseconds")
+    arguments.add_argument("--delays", type=float, nargs="+", default=[20], help="in milliseconds")
     args = arguments.parse_args()
     if "PLAN" in os.environ:
         return worker(args.root, os.environ["FOLDER"], int(os.environ["RANK"]))
