@@ -2,13 +2,16 @@ PYTHON ?= python3
 VENV ?= .venv
 BIN := $(VENV)/bin
 
-.PHONY: run test lint
+.PHONY: run test quick lint
 
 run: $(VENV)/.app
 	$(BIN)/torchdecopt $(ARGS)
 
 test: $(VENV)/.test
-	$(BIN)/pytest -n 2 --dist loadfile $(ARGS)
+	$(BIN)/pytest -n 2 --dist worksteal $(ARGS)
+
+quick: $(VENV)/.test
+	$(BIN)/pytest -n 2 --dist worksteal -m 'not slow' $(ARGS)
 
 lint: $(VENV)/.test
 	$(BIN)/ruff check .

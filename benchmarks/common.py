@@ -11,7 +11,7 @@ from torch import Tensor
 from torchvision.datasets import MNIST
 
 import torchdecopt as tdo
-from torchdecopt.experiment.partitions import dirichlet
+from torchdecopt.partitions import dirichlet
 
 
 def parser(description: str | None) -> argparse.ArgumentParser:

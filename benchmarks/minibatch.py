@@ -16,7 +16,7 @@ from torch.nn.functional import cross_entropy
 
 import torchdecopt as tdo
 from torchdecopt.experiment import models
-from torchdecopt.experiment.partitions import dirichlet
+from torchdecopt.partitions import dirichlet
 
 WORKERS, BATCH = 8, 32
 

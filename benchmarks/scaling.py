@@ -3,12 +3,14 @@
 import gc
 import statistics
 import time
+from unittest import mock
 
 import torch
 from common import parser, row
 from headline import build
 
 import torchdecopt as tdo
+from torchdecopt.engine.link import Link
 
 SGD = {"local_steps": 2, "inner": tdo.TorchSolver(torch.optim.SGD, lr=0.1)}
 FIXED = {"lam": 1.0, "mu": 1.0, "inner": tdo.GradientDescent(0.3, 1)}
@@ -57,17 +59,17 @@ def workers(root):
             "gossip.steps=8",
             "method.lam=1",
         )
-        channel, samples = job.method._channel, []
-        mix = channel.mix
+        samples = []
 
-        def timed(*args, mix=mix, samples=samples, **kwargs):
+        def timed(*args, mix=Link.mix, samples=samples, **kwargs):
             start = time.perf_counter()
-            mix(*args, **kwargs)
+            mixed = mix(*args, **kwargs)
             samples.append((time.perf_counter() - start) / 8)
+            return mixed
 
-        channel.mix = timed
-        for _ in range(4):
-            job.round()
+        with mock.patch.object(Link, "mix", timed):
+            for _ in range(4):
+                job.round()
         seconds, size = statistics.mean(samples[2:]), held(job.method)
         row(n, n, 1e3 * seconds, size / 1e6, 1e6 * seconds / n, size / 1e3 / n)
 

@@ -1,6 +1,7 @@
 import io
 import json
 import os
+import shutil
 import sys
 from contextlib import redirect_stderr, redirect_stdout
 from pathlib import Path
@@ -16,6 +17,20 @@ from hypothesis import settings
 torch.set_num_threads(1)
 settings.register_profile("seeded", derandomize=True, deadline=None, max_examples=40, database=None)
 settings.load_profile("seeded")
+
+
+def pytest_collection_modifyitems(items):
+    for item in items:
+        if "app" in item.fixturenames:
+            item.add_marker(pytest.mark.slow)
+
+
+@pytest.fixture(scope="session")
+def pins(tmp_path_factory):
+    """The folder of all that support/pinned.py recorded."""
+    folder = tmp_path_factory.mktemp("pins")
+    shutil.unpack_archive(Path(__file__).parent / "format1" / "pinned.tar.xz", folder)
+    return folder
 
 
 @pytest.fixture

@@ -98,7 +98,7 @@ def test_foreign_state_is_refused_by_name():
     with pytest.raises(tdo.CheckpointError, match="not of worker 0"):
         build().load_state_dict({**state, "workers": {"1": state["workers"]["1"]}})
     with pytest.raises(tdo.CheckpointError, match="upgrade"):
-        build().load_state_dict({**state, "format_version": 2})
+        build().load_state_dict({**state, "format_version": 99})
 
 
 NAMES = ("accelerated-spdo", "dcatalyst-vr-extra", "local-spdo-adam", "push-sum-time-varying")
@@ -117,6 +117,7 @@ def leg(rank, directory, private):
     return results
 
 
+@pytest.mark.slow
 @pytest.mark.parametrize(
     ("sizes", "private"), [((2, 5, 3), False), ((2, 2, 2), True)], ids=["other ranks", "no shared disk"]
 )
@@ -139,6 +140,7 @@ def half_written(rank, directory):
         return start(directory / str(rank), backend=backend)[2].load()
 
 
+@pytest.mark.slow
 def test_a_checkpoint_counts_only_when_all_ranks_have_it(tmp_path):
     assert spawn(2, half_written, tmp_path) == [{"step": 1}] * 2
 

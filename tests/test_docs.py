@@ -2,7 +2,7 @@
 
 import difflib
 import doctest
-import importlib
+import importlib.util
 import pkgutil
 import re
 import runpy
@@ -10,10 +10,11 @@ from pathlib import Path
 
 import pytest
 import torch
-from ranks import finish, spawn, torchrun
+from ranks import finish, run_script, spawn, torchrun
 
 import torchdecopt as tdo
 
+pytestmark = pytest.mark.slow
 ROOT = Path(__file__).parents[1]
 README = (ROOT / "README.md").read_text()
 
@@ -24,12 +25,16 @@ def accuracy(output):
     return float(found[1])
 
 
-@pytest.mark.parametrize("name", ["own_loop", "cnn_ddp", "cnn_spdo", "with_lightning"])
-def test_torchrun_examples(name, tmp_path):
-    if "lightning" in name:
-        pytest.importorskip("lightning")
-    process = torchrun(ROOT / "examples" / f"{name}.py", cwd=tmp_path)
+def test_an_example_under_torchrun(tmp_path):
+    process = torchrun(ROOT / "examples" / "cnn_spdo.py", cwd=tmp_path)
     assert accuracy(finish(process)) > 0.9 and process.returncode == 0
+
+
+@pytest.mark.parametrize("name", ["own_loop", "cnn_ddp", "with_lightning"])
+def test_the_other_examples_on_two_ranks(name, tmp_path):
+    if "lightning" in name and not importlib.util.find_spec("lightning"):
+        pytest.skip("lightning is not installed")
+    assert accuracy(run_script(ROOT / "examples" / f"{name}.py", tmp_path)) > 0.9
 
 
 def test_the_twins_differ_in_five_lines_at_most():

@@ -6,7 +6,7 @@ from hypothesis import strategies as st
 from torch.utils.data import ConcatDataset, Subset, TensorDataset
 
 import torchdecopt as tdo
-from torchdecopt.experiment import partitions
+from torchdecopt import partitions
 
 
 @pytest.mark.parametrize("name", ["iid", "dirichlet", "dirichlet_unequal", "label_shards"])

@@ -4,17 +4,16 @@ The names in ``__all__`` are the public interface; the modules behind them may c
 """
 
 from torchdecopt import presets, prox
+from torchdecopt.checkpoint import Checkpointer
 from torchdecopt.diagnostics import Constants, estimate_constants, sample_dissimilarity
+from torchdecopt.engine.optimizer import DecentralizedOptimizer
 from torchdecopt.errors import CheckpointError, GossipError, MismatchError, NonFiniteError
-from torchdecopt.experiment.checkpoint import Checkpointer
-from torchdecopt.experiment.partitions import dirichlet_shard
 from torchdecopt.network.backend import GossipBackend, InProcessBackend
 from torchdecopt.network.distributed import DistributedBackend
 from torchdecopt.network.gossip import ChebyshevGossip, FastGossip, HubAverage, PlainGossip
 from torchdecopt.network.rendezvous import init_process_group
 from torchdecopt.network.topology import Topology
 from torchdecopt.optim.accelerated_spdo import AcceleratedSPDO
-from torchdecopt.optim.base import DecentralizedOptimizer
 from torchdecopt.optim.dcatalyst import DCatalyst
 from torchdecopt.optim.decentralized_sgd import DecentralizedSGD
 from torchdecopt.optim.dpag import DPAG
@@ -26,6 +25,7 @@ from torchdecopt.optim.push_sum import PushSumSONATA
 from torchdecopt.optim.sonata import SONATA
 from torchdecopt.optim.spdo import SPDO
 from torchdecopt.optim.vr_extra import VREXTRA
+from torchdecopt.partitions import dirichlet_shard
 from torchdecopt.simulation import WorkerStack
 from torchdecopt.solvers.barzilai_borwein import BarzilaiBorwein
 from torchdecopt.solvers.gradient import AcceleratedProximalGradient, GradientDescent, NesterovDescent

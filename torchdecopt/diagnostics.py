@@ -9,11 +9,12 @@ from typing import Any
 import torch
 from torch import Tensor, nn
 
-from torchdecopt import _checks
+from torchdecopt import checks
+from torchdecopt.engine.buffers import Buffers
+from torchdecopt.engine.layout import Layout
+from torchdecopt.engine.objective import ClosureGradient
+from torchdecopt.engine.optimizer import Params
 from torchdecopt.network.backend import GossipBackend
-from torchdecopt.optim.base import Params
-from torchdecopt.optim.layout import Buffers, Layout
-from torchdecopt.optim.objective import Objective
 from torchdecopt.solvers.curvature import fixed_noise, unit
 from torchdecopt.solvers.subproblem import norm
 
@@ -57,9 +58,9 @@ def estimate_constants(
     the closure. For β, they examine the few workers that look most dissimilar. The constants of a
     non-quadratic loss vary from point to point, and often fall on the way to the optimum.
     """
-    _checks.count("iterations", iterations)
-    with _probe(params, backend, closure) as (objective, x, eps):
-        hessian = _hessian(objective, backend, x, eps)
+    checks.count("iterations", iterations)
+    with _probe(params, backend, closure) as (gradient_at, x, eps):
+        hessian = _hessian(gradient_at, backend, x, eps)
         noise = fixed_noise(x).expand_as(x)
 
         def mean(rows: Tensor) -> Tensor:
@@ -103,10 +104,10 @@ def sample_dissimilarity(
     so this lies far below :func:`estimate_constants`' δ.
     """
     generator, largest, last = torch.Generator().manual_seed(seed), 0.0, None
-    with _probe(params, backend, closure) as (objective, x, _):
-        for _ in range(_checks.count("points", points, 2)):
+    with _probe(params, backend, closure) as (gradient_at, x, _):
+        for _ in range(checks.count("points", points, 2)):
             point = torch.randn(1, x.shape[1], generator=generator).to(x).expand_as(x) / math.sqrt(2 * x.shape[1])
-            gradient = objective.gradient(point)
+            gradient = gradient_at(point)
             gradient -= backend.mean(gradient)
             if last is not None:
                 ratio = norm(gradient - last[1]) / norm(point - last[0])
@@ -118,35 +119,34 @@ def sample_dissimilarity(
 @contextmanager
 def _probe(
     params: Params, backend: GossipBackend, closure: Callable[[], Any]
-) -> Iterator[tuple[Objective, Tensor, float]]:
+) -> Iterator[tuple[ClosureGradient, Tensor, float]]:
     """Lend the closure's gradient and the mean parameters; put everything back afterwards."""
     module = params if isinstance(params, nn.Module) else None
     groups = torch.optim.Optimizer(params.parameters() if isinstance(params, nn.Module) else params, {}).param_groups
     layout, buffers = Layout(groups, backend), Buffers(module, backend, gossiped=False)
     own, grads = layout.read(), [p.grad for p in layout.params]
-    kept = [(buffer, buffer.clone()) for buffer in buffers.tensors()]
-    objective = Objective(closure, layout, groups, buffers, torch.zeros(len(own), dtype=torch.float64))
-    with torch.no_grad():
+    put_back = buffers.checkpoint()
+    gradient_at = ClosureGradient(closure, layout, groups, buffers)
+    with torch.no_grad(), backend.naming_collectives("a diagnostic"):
         try:
-            yield objective, backend.mean(own).expand_as(own), layout.eps
+            yield gradient_at, backend.mean(own).expand_as(own), layout.eps
         finally:
             layout.write(own)
             for p, grad in zip(layout.params, grads, strict=True):
                 p.grad = grad
-            for buffer, value in kept:
-                buffer.copy_(value)
+            put_back()
 
 
-def _hessian(objective: Objective, backend: GossipBackend, x: Tensor, eps: float) -> Callable[[Tensor], Tensor]:
+def _hessian(gradient_at: ClosureGradient, backend: GossipBackend, x: Tensor, eps: float) -> Callable[[Tensor], Tensor]:
     """Hessian-vector products by central differences, over a length on which the gradient is linear."""
 
     def product(v: Tensor, length: float) -> Tensor:
         size = norm(v)
         step = length * (v / size).nan_to_num(0)
-        return (objective.gradient(x + step) - objective.gradient(x - step)) * (size / (2 * length))
+        return (gradient_at(x + step) - gradient_at(x - step)) * (size / (2 * length))
 
     length = eps ** (1 / 3) * max(1.0, float(norm(x[:1])))
-    trial = unit(objective.gradient(x), fixed_noise(x))
+    trial = unit(gradient_at(x), fixed_noise(x))
     coarse = product(trial, length)
     for _ in range(3):
         fine = product(trial, length / 10)

@@ -15,22 +15,29 @@ class GossipError(RuntimeError):
 
 
 class MismatchError(GossipError, ValueError):
-    """The ranks were set up differently. Every rank raises it, before any payload is sent."""
+    """The ranks were set up differently, or have fallen out of step. Nothing of theirs was mixed.
+
+    The message names the difference, or what each rank was doing.
+    """
 
 
 class NonFiniteError(FloatingPointError, RuntimeError):
-    """``worker`` was about to send a NaN or an Inf in ``round``, counted from 1."""
+    """``worker`` was about to send a NaN or an Inf in ``round``, counted from 1; or a NaN in ``buffer``."""
 
-    def __init__(self, worker: int, round: int) -> None:
+    def __init__(self, worker: int, round: int, buffer: str | None = None) -> None:
         super().__init__(
             f"worker {worker} has a NaN or Inf in round {round}: check its data and loss, "
             "or use a smaller lr or a larger lam"
+            if buffer is None
+            else f"worker {worker} has a NaN in the buffer {buffer} in round {round}: check its data, "
+            'or pass buffers="local" if the NaN is meant'
         )
         self.worker = worker
         self.round = round
+        self.buffer = buffer
 
-    def __reduce__(self) -> tuple[type, tuple[int, int]]:
-        return type(self), (self.worker, self.round)
+    def __reduce__(self) -> tuple[type, tuple[int, int, str | None]]:
+        return type(self), (self.worker, self.round, self.buffer)
 
 
 class CheckpointError(ValueError, RuntimeError):

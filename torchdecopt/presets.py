@@ -9,12 +9,12 @@ to run, so ``gossip`` keeps the method's default.
 import math
 from typing import Any
 
-from torchdecopt import _checks
+from torchdecopt import checks
 from torchdecopt.diagnostics import Constants
+from torchdecopt.engine.optimizer import DecentralizedOptimizer, Params
 from torchdecopt.network.backend import GossipBackend
 from torchdecopt.network.gossip import HubAverage
 from torchdecopt.optim.accelerated_spdo import AcceleratedSPDO
-from torchdecopt.optim.base import DecentralizedOptimizer, Params
 from torchdecopt.optim.dcatalyst import DCatalyst
 from torchdecopt.optim.pmgt_lsvrg import PMGTLSVRG
 from torchdecopt.optim.puda import PUDA
@@ -83,7 +83,7 @@ def accelerated_sonata(
     ``δ = K − μ`` and ``⌈log(K / μ)⌉`` inner rounds, or the growing loop for ``mu=0``. The full surrogate has
     ``λ = β`` and solves to 1e-8; the linear one has ``λ = L + δ``.
     """
-    if _checks.choice("surrogate", surrogate, ("full", "linear")) == "full":
+    if checks.choice("surrogate", surrogate, ("full", "linear")) == "full":
         constant = _similarity(constants.beta, constants)
         tuning = {"lam": constant, "inner": NesterovDescent(steps=1000, stop=AbsoluteTolerance(1e-8))}
     else:
@@ -153,7 +153,7 @@ def accelerated_s_dane(
 
 
 def _catalyst(base: DecentralizedOptimizer, constant: float, mu: float, stretch: float = 1.0) -> DCatalyst:
-    _checks.number("mu", mu, zero=True)
+    checks.number("mu", mu, zero=True)
     rounds = max(1, math.ceil(stretch * math.log(constant / mu))) if mu else None
     return DCatalyst(base, max(constant - mu, 0.0), mu, rounds)
 
@@ -164,4 +164,4 @@ def _similarity(value: float, constants: Constants) -> float:
 
 
 def _rounded(value: float) -> float:
-    return float(f"{_checks.number('the estimated curvature', value):.3g}")
+    return float(f"{checks.number('the estimated curvature', value):.3g}")

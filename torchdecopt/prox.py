@@ -15,7 +15,7 @@ from dataclasses import dataclass
 import torch
 from torch import Tensor
 
-from torchdecopt import _checks
+from torchdecopt import checks
 
 __all__ = ["L1", "Box", "ElasticNet", "GroupLasso", "L2Ball", "NonNegative", "Prox"]
 
@@ -51,7 +51,7 @@ class L1(Prox):
     weight: float
 
     def __post_init__(self) -> None:
-        _checks.number("the L1 weight", self.weight, zero=True)
+        checks.number("the L1 weight", self.weight, zero=True)
 
     def apply(self, x: Tensor, step: Tensor, shapes: Shapes) -> Tensor:
         return x - x.clamp(-self.weight * step, self.weight * step)
@@ -68,8 +68,8 @@ class ElasticNet(Prox):
     l2: float
 
     def __post_init__(self) -> None:
-        _checks.number("l1", self.l1, zero=True)
-        _checks.number("l2", self.l2, zero=True)
+        checks.number("l1", self.l1, zero=True)
+        checks.number("l2", self.l2, zero=True)
 
     def apply(self, x: Tensor, step: Tensor, shapes: Shapes) -> Tensor:
         return L1(self.l1).apply(x, step, shapes) / (1 + self.l2 * step)
@@ -88,11 +88,11 @@ class GroupLasso(Prox):
     """
 
     def __init__(self, weight: float, groups: Sequence[Sequence[int]] | None = None, *, dim: int | None = None) -> None:
-        self.weight = _checks.number("the group lasso weight", weight, zero=True)
+        self.weight = checks.number("the group lasso weight", weight, zero=True)
         if groups is not None and dim is not None:
             raise ValueError("GroupLasso takes groups or dim, not both")
         self.dim = -1 if dim is None else dim
-        self.groups = groups and [[_checks.count("a position", i, 0) for i in group] for group in groups]
+        self.groups = groups and [[checks.count("a position", i, 0) for i in group] for group in groups]
         positions = [i for group in self.groups or [] for i in group]
         if len(set(positions)) < len(positions):
             raise ValueError("GroupLasso's groups overlap; list each position once")
@@ -169,7 +169,7 @@ class L2Ball(Prox):
     radius: float
 
     def __post_init__(self) -> None:
-        _checks.number("radius", self.radius)
+        checks.number("radius", self.radius)
 
     def apply(self, x: Tensor, step: Tensor, shapes: Shapes) -> Tensor:
         return x * (self.radius / x.norm(dim=1, keepdim=True)).clamp(max=1)
@@ -198,7 +198,7 @@ class _Function(Prox):
 ProxLike = Prox | Callable[[Tensor, float], Tensor]
 
 
-def _as_prox(value: object) -> Prox | None:
+def as_prox(value: object) -> Prox | None:
     if value is None or isinstance(value, Prox):
         return value
     if callable(value) and not isinstance(value, type):

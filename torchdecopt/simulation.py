@@ -8,7 +8,7 @@ import torch
 from torch import Tensor, nn
 from torch.func import functional_call
 
-from torchdecopt import _checks
+from torchdecopt import checks
 from torchdecopt.network.backend import GossipBackend
 
 
@@ -34,10 +34,10 @@ class WorkerStack(nn.Module):
     def __init__(self, module: nn.Module, workers: int | GossipBackend, *, vectorize: bool = False) -> None:
         super().__init__()
         backend = workers if isinstance(workers, GossipBackend) else None
-        self.workers = len(backend.workers) if backend else _checks.count("workers", workers)
+        self.workers = len(backend.workers) if backend else checks.count("workers", workers)
         self.stacked, self.vectorize = backend is None or backend.stacked, vectorize
         self.module = copy.deepcopy(module)
-        for tensor in self._tensors().values():
+        for tensor in self.tensors_by_name().values():
             if nn.parameter.is_lazy(tensor):
                 raise ValueError("the module has lazy parameters; run one batch through it before stacking")
             if self.stacked:
@@ -47,7 +47,7 @@ class WorkerStack(nn.Module):
         for batch in inputs:
             if len(batch) != self.workers:
                 raise ValueError(f"expected an input for each of {self.workers} workers, got {len(batch)}")
-        tensors, dense = self._tensors(), all(isinstance(batch, Tensor) for batch in inputs)
+        tensors, dense = self.tensors_by_name(), all(isinstance(batch, Tensor) for batch in inputs)
         if self.vectorize and dense and self.stacked:
             call = torch.vmap(lambda own, *args: functional_call(self.module, own, args), randomness="different")
             return call(tensors, *inputs)
@@ -73,5 +73,6 @@ class WorkerStack(nn.Module):
         state = self.module.state_dict()
         return {name: (value[index] if self.stacked else value).clone() for name, value in state.items()}
 
-    def _tensors(self) -> dict[str, Tensor]:
+    def tensors_by_name(self) -> dict[str, Tensor]:
+        """Every parameter and buffer, under its name in the original module."""
         return {**dict(self.module.named_parameters()), **dict(self.module.named_buffers())}

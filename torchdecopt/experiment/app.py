@@ -20,7 +20,7 @@ from hydra.types import RunMode
 from omegaconf import DictConfig, OmegaConf
 from omegaconf.errors import OmegaConfBaseException
 
-from torchdecopt import _checks
+from torchdecopt import checks
 from torchdecopt.errors import GossipError
 from torchdecopt.experiment import ranks
 from torchdecopt.experiment.run import run
@@ -52,7 +52,7 @@ def _launch() -> str:
 
 
 def _by_size(size: str, quick: Any, paper: Any) -> Any:
-    return quick if _checks.choice("size", size, ("quick", "paper")) == "quick" else paper
+    return quick if checks.choice("size", size, ("quick", "paper")) == "quick" else paper
 
 
 OmegaConf.register_new_resolver("launch", lambda: _launch(), use_cache=True, replace=True)

@@ -7,7 +7,7 @@ from typing import Any
 from hydra.core.config_store import ConfigStore
 from omegaconf import MISSING, DictConfig, OmegaConf
 
-from torchdecopt import _checks
+from torchdecopt import checks
 
 # What may change when a run resumes. The data may move, since checkpoints hold its checksums.
 _FREE = (
@@ -121,9 +121,9 @@ ConfigStore.instance().store(name="schema", node=Config)
 def validate(cfg: DictConfig) -> None:
     """Check the values that no constructor will."""
     OmegaConf.to_container(cfg, resolve=True, throw_on_missing=True)
-    _checks.choice("dtype", cfg.dtype, ("float32", "float64"))
-    _checks.choice("problem.weighting", cfg.problem.weighting, ("pooled", "uniform"))
-    _checks.choice("size", cfg.size, (None, "quick", "paper"))
+    checks.choice("dtype", cfg.dtype, ("float32", "float64"))
+    checks.choice("problem.weighting", cfg.problem.weighting, ("pooled", "uniform"))
+    checks.choice("size", cfg.size, (None, "quick", "paper"))
     for key in (
         "stop.grad_norm",
         "stop.distance",
@@ -132,14 +132,14 @@ def validate(cfg: DictConfig) -> None:
         "problem.l1",
         "problem.huber_slope",
     ):
-        _checks.optional(key, OmegaConf.select(cfg, key), zero=True)
+        checks.optional(key, OmegaConf.select(cfg, key), zero=True)
     for key in ("problem.huber_curvature", "problem.last_worker_scale", "timeout", "report.tolerance"):
-        _checks.optional(key, OmegaConf.select(cfg, key))
+        checks.optional(key, OmegaConf.select(cfg, key))
     least = {"workers": 1, "seed": 0, "batch_size": 1, "eval.every": 1, "checkpoint.keep": 1}
     for key, bound in {**least, "checkpoint.every": 0, "stop.rounds": 0, "stop.exchanges": 0}.items():
         if (value := OmegaConf.select(cfg, key)) is not None:
-            _checks.count(key, value, bound)
-    _checks.choice("report.metric", cfg.report.metric, (None, *METRICS))
+            checks.count(key, value, bound)
+    checks.choice("report.metric", cfg.report.metric, (None, *METRICS))
     gaps = {name for name in ("distance", "objective_gap") if cfg.stop[name] is not None or cfg.report.metric == name}
     if gaps and not cfg.problem.reference:
         raise ValueError(f"{gaps.pop()} needs the optimum; add problem.reference=true")
@@ -167,7 +167,7 @@ def inherit(saved: dict[str, Any], cfg: DictConfig, overrides: Sequence[str]) ->
     after = OmegaConf.merge(OmegaConf.structured(Config), merged)
     assert isinstance(after, DictConfig)
     old, new = _fixed(before), _fixed(after)
-    if found := _checks.difference(old, new):
+    if found := checks.difference(old, new):
         raise ValueError(
             f"cannot resume with another {found[0].removesuffix('._target_')}: the run has {found[1]}, "
             f"this command has {found[2]}; drop that override, or start a new run"

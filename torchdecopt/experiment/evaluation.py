@@ -8,13 +8,15 @@ from typing import Any
 
 import numpy as np
 import torch
-from omegaconf import DictConfig
+from omegaconf import DictConfig, OmegaConf
 from scipy.optimize import minimize
 from torch import Tensor
 
+from torchdecopt.engine import groups
+from torchdecopt.engine.layout import Layout
+from torchdecopt.engine.optimizer import DecentralizedOptimizer
 from torchdecopt.experiment.limits import require_memory
 from torchdecopt.experiment.workload import Workload
-from torchdecopt.optim.base import DecentralizedOptimizer
 from torchdecopt.solvers.curvature import smoothness
 from torchdecopt.solvers.gradient import NesterovDescent
 from torchdecopt.solvers.stopping import AbsoluteTolerance
@@ -32,7 +34,8 @@ class Evaluator:
     """
 
     def __init__(self, cfg: DictConfig, workload: Workload, method: DecentralizedOptimizer) -> None:
-        self._workload, self._method, self._backend, self._layout = (workload, method, method.backend, method._layout)
+        self._workload, self._method, self._backend = workload, method, method.backend
+        self._composite = groups.composite(method.param_groups)
         self._each_worker = cfg.eval.workers
         self._classifies = cfg.problem.loss != "squared" or cfg.problem.positive is not None
         self._step, self._optimum = 1.0, None
@@ -41,14 +44,15 @@ class Evaluator:
             raise ValueError("problem.reference needs a convex problem; use model=linear")
         with self._borrowed() as own:
             start = self._mean(own)[None]
-            if method._composite or cfg.problem.reference:
+            if self._composite or cfg.problem.reference:
                 found = float(smoothness(self._gradient, start, self._gradient(start), self._layout.eps, 12))
                 self._step = 1 / float(f"{found:.2g}") if 0 < found < math.inf else 1.0
             if cfg.problem.reference:
                 require_memory(
                     own[0].nbytes * cfg.workers * 4, "the reference's copy of all workers", "drop problem.reference"
                 )
-                key = repr((cfg.problem, cfg.model, cfg.dtype, cfg.dataset, workload.shards.checksums))
+                parts = [OmegaConf.to_container(cfg[part], resolve=True) for part in ("problem", "model", "dataset")]
+                key = repr((parts, cfg.dtype, cfg.device, workload.shards.checksums))
                 if key not in _references:
                     _references.clear()
                     _references[key] = self._solve(start)
@@ -67,7 +71,7 @@ class Evaluator:
             with self._at_mean_buffers():
                 loss, gradient = self._value_and_gradient(x)
                 accuracy = self._accuracy(0)
-            if self._method._composite:
+            if self._composite:
                 gradient = (x - self._descend(x, gradient)) / self._step
             figures = {
                 "loss": loss + float(self._layout.penalty(self._method.param_groups, x)),
@@ -89,8 +93,15 @@ class Evaluator:
         """The mean model; with a prox, one proximal gradient step on, which makes its zeros exact."""
         with self._borrowed() as own, self._at_mean_buffers():
             x = self._mean(own)[None]
-            self._layout.write((self._descend(x, self._gradient(x)) if self._method._composite else x).expand_as(own))
+            self._layout.write((self._descend(x, self._gradient(x)) if self._composite else x).expand_as(own))
             return {name: value.cpu() for name, value in self._workload.stack.unstack().items()}
+
+    @property
+    def _layout(self) -> Layout:
+        return self._method.driver.layout
+
+    def _prox(self, x: Tensor, step: Tensor | float) -> Tensor:
+        return self._layout.prox(self._method.param_groups, x, step)
 
     @contextmanager
     def _borrowed(self) -> Iterator[Tensor]:
@@ -106,7 +117,7 @@ class Evaluator:
 
     @contextmanager
     def _at_mean_buffers(self) -> Iterator[None]:
-        buffers = self._method._buffers
+        buffers = self._method.driver.buffers
         own = buffers.read(self._layout.zeros(1))
         try:
             if own is not None:
@@ -122,7 +133,7 @@ class Evaluator:
     def _value_and_gradient(self, x: Tensor) -> tuple[float, Tensor]:
         self._layout.write(x.expand(len(self._backend.workers), -1))
         losses = self._workload.backward()
-        grads = [grad.reshape(len(losses), -1) for grad in self._layout.grads() if grad is not None]
+        grads = [grad.reshape(len(losses), -1) for slot in self._layout.slots if (grad := slot.grad()) is not None]
         mean = self._mean(torch.cat([losses[:, None], *grads], 1))
         return float(mean[0]), mean[None, 1:]
 
@@ -130,7 +141,7 @@ class Evaluator:
         return self._value_and_gradient(x)[1]
 
     def _descend(self, x: Tensor, gradient: Tensor) -> Tensor:
-        return self._method._prox(x - self._step * gradient, self._step)
+        return self._prox(x - self._step * gradient, self._step)
 
     def _accuracy(self, row: int) -> float | None:
         test = self._workload.shards.test
@@ -156,9 +167,9 @@ class Evaluator:
 
     def _solve(self, x: Tensor) -> Tensor:
         """The optimum of the pooled problem: L-BFGS if it is smooth, then accelerated proximal gradient."""
-        method, eps = self._method, self._layout.eps
+        eps = self._layout.eps
         tolerance = eps**0.625 * float(self._gradient(x).norm())
-        if not method._composite:
+        if not self._composite:
 
             def function(point: np.ndarray) -> tuple[float, np.ndarray]:
                 value, gradient = self._value_and_gradient(torch.from_numpy(point).to(x)[None])
@@ -168,7 +179,7 @@ class Evaluator:
             x = torch.from_numpy(
                 minimize(function, x[0].double().cpu().numpy(), jac=True, method="L-BFGS-B", options=options).x
             ).to(x)[None]
-        prox = method._prox if method._composite else None
+        prox = self._prox if self._composite else None
         memory = x.new_full((1, 1), 1 / self._step)
         problem = Subproblem(x, self._gradient(x), torch.zeros_like(x), 0.0, self._gradient, prox, None, memory, eps)
         solution = NesterovDescent(steps=_REFERENCE_STEPS, stop=AbsoluteTolerance(tolerance or eps)).solve(

@@ -4,7 +4,7 @@ import math
 import re
 from pathlib import Path
 
-from torchdecopt import _checks
+from torchdecopt import checks
 from torchdecopt.experiment.data.text import read_text
 from torchdecopt.network.topology import Topology
 
@@ -15,7 +15,7 @@ def lattice(n: int, rows: int | None = None, periodic: bool = False, weights: st
     """A grid or torus of ``n`` workers; as square as ``n`` allows, unless ``rows`` is given."""
     if rows is None:
         rows = next(r for r in range(math.isqrt(n), 0, -1) if n % r == 0)
-    if n % _checks.count("topology.rows", rows):
+    if n % checks.count("topology.rows", rows):
         raise ValueError(f"topology.rows={rows} does not divide {n} workers; choose a divisor")
     return (Topology.torus if periodic else Topology.grid)(rows, n // rows, weights)
 

@@ -79,7 +79,7 @@ class Job:
         counts = self.method.worker_grad_evals
         if self._batch:
             counts = counts * self._batch / torch.tensor(self.workload.sizes)
-        return float(self.backend.mean(counts.to(self.backend._control_device), round=self.method.rounds))
+        return float(self.backend.mean(counts.to(self.backend.control_device), round=self.method.rounds))
 
     def rounds_per_pass(self) -> int:
         """The rounds that cost as much as one evaluation."""
@@ -92,7 +92,7 @@ class Job:
         facts: dict[str, Any] = {
             "workers": topology.n,
             "directed": topology.directed,
-            "edges": topology.edges if topology._links.nnz <= 2 * _DRAWN_EDGES else None,
+            "edges": topology.edges if topology.links.nnz <= 2 * _DRAWN_EDGES else None,
             "classes": shards.classes,
             "class_counts": shards.class_counts,
         }

@@ -10,8 +10,8 @@ from typing import Any
 
 from omegaconf import DictConfig
 
+from torchdecopt.checkpoint import Checkpointer
 from torchdecopt.errors import NonFiniteError
-from torchdecopt.experiment.checkpoint import Checkpointer
 from torchdecopt.experiment.job import Job
 
 DEFAULT_EXCHANGES = 20_000  # the budget when none is given
@@ -108,16 +108,19 @@ class Loop:
     def _confer(self, caught: list[int]) -> tuple[str | None, list[int]]:
         """Collective: the first NaN on any rank, and the signals that any rank has caught."""
         method = self._method
-        fault = None if method.fault is None else [method._fault_exchange, method.fault.worker, method.fault.round]
-        if fault is None and not (finite := method._layout.read().isfinite().all(1)).all():
-            fault = [method.exchanges, method.backend.workers[int(finite.int().argmin())], method.rounds]
+        noted = method.driver.fault
+        fault = noted and [noted.exchanges, noted.error.worker, noted.error.round, noted.error.buffer or ""]
+        if fault is None and not (finite := method.driver.layout.read().isfinite().all(1)).all():
+            fault = [method.exchanges, method.backend.workers[int(finite.int().argmin())], method.rounds, ""]
         stride = int(_CHECK_SECONDS * method.rounds / max(self.progress["seconds"], 1e-3))
         faults, signals, strides = zip(
             *method.backend.gather([fault, caught, stride], round=method.rounds), strict=True
         )
         self._next_check = method.rounds + max(1, min(strides))
         first = min(filter(None, faults), default=None)
-        return first and str(NonFiniteError(*first[1:])), [number for numbers in signals for number in numbers]
+        return first and str(NonFiniteError(first[1], first[2], first[3] or None)), [
+            number for numbers in signals for number in numbers
+        ]
 
     def _measure(self) -> dict[str, Any]:
         method = self._method

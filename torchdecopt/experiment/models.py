@@ -5,14 +5,14 @@ from collections.abc import Sequence
 
 from torch import Tensor, nn
 
-from torchdecopt import _checks
+from torchdecopt import checks
 
 
 class Linear(nn.Linear):
     """An ``nn.Linear`` on flattened samples that starts at zero: softmax, logistic or ridge regression."""
 
     def __init__(self, input_shape: Sequence[int], outputs: int, bias: bool = True) -> None:
-        super().__init__(math.prod(input_shape), outputs, _checks.choice("bias", bias, (True, False)))
+        super().__init__(math.prod(input_shape), outputs, checks.choice("bias", bias, (True, False)))
 
     def reset_parameters(self) -> None:
         for parameter in self.parameters():
@@ -24,7 +24,7 @@ class Linear(nn.Linear):
 
 def mlp(input_shape: Sequence[int], outputs: int, hidden: int = 64) -> nn.Module:
     """One hidden layer."""
-    _checks.count("hidden", hidden)
+    checks.count("hidden", hidden)
     return nn.Sequential(nn.Flatten(), nn.Linear(math.prod(input_shape), hidden), nn.ReLU(), nn.Linear(hidden, outputs))
 
 
@@ -32,7 +32,7 @@ def cnn(input_shape: Sequence[int], outputs: int, channels: int = 8) -> nn.Modul
     """Two strided convolutions and a linear layer."""
     if len(input_shape) != 3:
         raise ValueError(f"a CNN needs images, but a sample has shape {tuple(input_shape)}; use model=mlp")
-    _checks.count("channels", channels)
+    checks.count("channels", channels)
     area = math.ceil(input_shape[1] / 4) * math.ceil(input_shape[2] / 4)
     return nn.Sequential(
         nn.Conv2d(input_shape[0], channels, 5, stride=2, padding=2),

@@ -7,8 +7,8 @@ from typing import Any
 
 from omegaconf import DictConfig
 
+from torchdecopt.checkpoint import Checkpointer
 from torchdecopt.experiment import config
-from torchdecopt.experiment.checkpoint import Checkpointer
 from torchdecopt.experiment.display import Display, closing_summary, tensorboard_writer
 from torchdecopt.experiment.job import Job
 from torchdecopt.experiment.loop import Loop, deferred_signals

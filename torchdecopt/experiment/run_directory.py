@@ -10,7 +10,7 @@ from typing import Any
 import torch
 from omegaconf import DictConfig, OmegaConf
 
-from torchdecopt.experiment.checkpoint import write_atomically
+from torchdecopt.checkpoint import write_atomically
 
 FORMAT_VERSION = 1
 _SIGNS = ("run.json", "metrics.jsonl", "summary.json", "model.pt", "checkpoints")

@@ -12,11 +12,11 @@ from torch import Tensor, nn
 from torch.func import functional_call
 from torch.nn.utils.rnn import pad_sequence
 
+from torchdecopt.engine.layout import by_worker
 from torchdecopt.experiment.data.shards import Shards
 from torchdecopt.experiment.losses import LOSSES
 from torchdecopt.experiment.models import Linear
 from torchdecopt.network.backend import GossipBackend
-from torchdecopt.optim.layout import by_worker
 from torchdecopt.simulation import WorkerStack
 
 _BLOCK_BYTES = 4 << 20  # of inputs per batched product, so that the backward pass finds them in the cache
@@ -115,7 +115,7 @@ class Workload:
 
     def predict(self, row: int, inputs: Tensor) -> Tensor:
         """One hosted worker's outputs, ``[samples, outputs]``."""
-        own = {name: by_worker(t, self.backend)[row] for name, t in self.stack._tensors().items()}
+        own = {name: by_worker(t, self.backend)[row] for name, t in self.stack.tensors_by_name().items()}
         chunks = [functional_call(self.stack.module, own, (part,)) for part in inputs.split(_CHUNK)]
         return torch.cat(chunks).reshape(len(inputs), -1)
 
@@ -183,7 +183,11 @@ class Workload:
             weights = (self.weights[row] / len(indices)).expand(len(indices))
         else:
             indices, weights = batch[0][row], batch[1][row]
-        tensors, total, parts = (self.stack._tensors(), self.weights.new_zeros(()), math.ceil(len(indices) / _CHUNK))
+        tensors, total, parts = (
+            self.stack.tensors_by_name(),
+            self.weights.new_zeros(()),
+            math.ceil(len(indices) / _CHUNK),
+        )
         rows = {name: by_worker(t.data, self.backend)[row] for name, t in tensors.items()}
         for name, tensor in tensors.items():
             if tensor.grad is not None:  # backward() then adds straight into this worker's row

@@ -2,26 +2,62 @@
 
 import re
 import time
-from collections.abc import Mapping
+import zlib
+from collections.abc import Mapping, Sequence
+from contextlib import suppress
+from dataclasses import dataclass, field
 from datetime import timedelta
-from typing import Any
+from typing import Any, NamedTuple
+from weakref import WeakKeyDictionary
 
 import torch
 import torch.distributed as dist
 from torch import Tensor
 
-from torchdecopt import _checks
+from torchdecopt import checks
 from torchdecopt.errors import GossipError
-from torchdecopt.network.backend import CONTROL_TAG, GossipBackend
+from torchdecopt.network.backend import GossipBackend
+from torchdecopt.network.label import DIGEST_BYTES, Label, as_bytes, as_tensor, out_of_step
 from torchdecopt.network.topology import Topology
+from torchdecopt.network.transport import LABEL_TAG, PAYLOAD_TAG, STATEMENT_TAG, broken_off
+
+_PAYLOAD_TAGS = 1 << 30
+_ROLL_CALL_SECONDS = 10.0  # how long ranks that are out of step wait to hear what the rest were doing
+
+
+class _Posted(NamedTuple):
+    """A send or receive under way."""
+
+    peer: int
+    work: dist.Work
+
+
+class _Greeting(NamedTuple):
+    """Labels under way, and the tensors in which the peers' arrive."""
+
+    label: Label
+    digest: bytes
+    inbox: dict[int, Tensor]
+    posted: list[_Posted]
+
+
+@dataclass
+class _Health:
+    """Shared by all backends on one process group, since their labels travel under one tag."""
+
+    failure: GossipError | None = None
+    abandoned: list[_Posted] = field(default_factory=list)  # gloo may still write to their tensors
+
+
+_health: "WeakKeyDictionary[dist.ProcessGroup, _Health]" = WeakKeyDictionary()
 
 
 class DistributedBackend(GossipBackend):
     """Hosts one worker per rank or, when the topology has more workers than ranks, a block per rank.
 
     An exchange is one flat message to and from each neighbouring rank. Under gloo, tensors on other
-    devices are staged through the CPU. A peer that is silent for ``timeout`` seconds, or gone, raises a
-    :class:`GossipError`, and so does every later use.
+    devices are staged through the CPU. A peer that is silent for ``timeout`` seconds, gone or out of step
+    raises a :class:`GossipError`, and so does every later use of the group.
 
     Args:
         topology: the same on every rank of the group.
@@ -29,10 +65,9 @@ class DistributedBackend(GossipBackend):
         timeout: the longest wait for one exchange, in seconds. It must cover the slowest rank's local work.
 
     Attributes:
-        wire_bytes: all that this rank has handed to the network, collectives included.
+        wire_bytes: all that this rank has handed to :meth:`transfer`, collectives included. Under gloo, the
+            16-byte label of each message travels beside it, and like TCP's own headers is not counted.
     """
-
-    _tags_used = 0  # in this process, so that two backends on one group never share a tag
 
     def __init__(
         self, topology: Topology, group: "dist.ProcessGroup | None" = None, timeout: float | timedelta = 300.0
@@ -49,49 +84,136 @@ class DistributedBackend(GossipBackend):
         super().__init__(topology, rank, size, stacked=getattr(topology, "n", 0) > size)
         self.group = group
         seconds = timeout.total_seconds() if isinstance(timeout, timedelta) else timeout
-        self.timeout = _checks.number("timeout", seconds)
+        self.timeout = checks.number("timeout", seconds)
         self.wire_bytes = 0
-        self._ranks = dist.get_process_group_ranks(group or dist.group.WORLD)
+        self._ranks = dist.get_process_group_ranks(self._process_group)
         self._gloo = "gloo" in dist.get_backend_config(group)
         if "nccl" in dist.get_backend_config(group) and not self._gloo:
-            self._control_device = torch.device("cuda", torch.cuda.current_device())
-        self._staging: dict[tuple[bool, int, int], Tensor] = {}
-        self._failure: GossipError | None = None
+            self.control_device = torch.device("cuda", torch.cuda.current_device())
+        self._staging: dict[tuple[bool, int], Tensor] = {}
+        self._health = _health.setdefault(self._process_group, _Health())
+        self._greeting: _Greeting | None = None
+
+    def deliver_labelled(
+        self, label: Label, peers: Sequence[int], sends: Mapping[int, Tensor], receives: Mapping[int, Tensor]
+    ) -> None:
+        """Under gloo the labels travel at the same time as the payload, so that they cost no latency.
+
+        The payload's tag depends on its content. One of another length, on which gloo would abort the
+        process, therefore never meets this rank's receive.
+        """
+        if not self._gloo or not peers:
+            return super().deliver_labelled(label, peers, sends, receives)
+        self._require_health()
+        digest, tag = label.digest(), PAYLOAD_TAG + zlib.crc32(label.content.encode()) % _PAYLOAD_TAGS
+        self._greeting = greeting = _Greeting(label, digest, {}, [])
+        try:
+            self._post_bytes(digest, peers, LABEL_TAG, greeting.inbox, greeting.posted)
+            self.transfer(sends, receives, tag, label.round)
+            self._hear(time.monotonic() + self.timeout)  # in case a subclass carries the payload by itself
+        except BaseException as error:
+            self._health.failure = broken_off(dist.get_rank(), label, error)
+            self._health.abandoned += greeting.posted
+            raise
+        finally:
+            self._greeting = None
 
     def transfer(
         self, sends: Mapping[int, Tensor], receives: Mapping[int, Tensor], tag: int, round: int | None
     ) -> None:
-        if self._failure is not None:
-            raise GossipError(str(self._failure), self._failure.peer, self._failure.round)
-        if not sends and not receives:
-            return
-        inbox = {peer: self._staged(tensor, peer, tag, False) for peer, tensor in receives.items()}
-        outbox = {peer: self._staged(tensor, peer, tag, True) for peer, tensor in sends.items()}
+        self._require_health()
+        inbox = {peer: self._staged(tensor, peer, False) for peer, tensor in receives.items()}
+        outbox = {peer: self._staged(tensor, peer, True) for peer, tensor in sends.items()}
         calls: list[tuple[Any, int, Tensor]] = [(dist.irecv, *item) for item in inbox.items()]
         calls += [(dist.isend, *item) for item in outbox.items()]
-        deadline, peer, works = time.monotonic() + self.timeout, calls[0][1], []
+        deadline, posted = time.monotonic() + self.timeout, []
         try:
             if self._gloo:
                 for call, peer, tensor in calls:
-                    works.append(call(tensor, self._ranks[peer], self.group, tag))
-            else:  # NCCL deadlocks on a ring unless the operations are posted together
+                    posted.append(_Posted(peer, call(tensor, self._ranks[peer], self.group, tag)))
+            elif calls:  # NCCL deadlocks on a ring unless the operations are posted together
+                peer = calls[0][1]
                 batch = [dist.P2POp(call, t, self._ranks[p], self.group, tag) for call, p, t in calls]
                 works = dist.batch_isend_irecv(batch)
-            for work, call in zip(works, calls, strict=False):
-                peer = call[1]
-                work.wait(timedelta(seconds=max(deadline - time.monotonic(), 0.01)))
+                posted = [_Posted(call[1], work) for call, work in zip(calls, works, strict=False)]
         except RuntimeError as error:
-            self._failure = self._explain(error, self._ranks[peer], round)
-            raise self._failure from error
+            self._health.abandoned += posted
+            raise self._lost(error, peer, round) from error
+        try:
+            self._hear(deadline)
+            self._await(posted, deadline, round)
+        except BaseException:
+            self._health.abandoned += posted
+            raise
         for peer, tensor in receives.items():
             if inbox[peer] is not tensor:
                 tensor.copy_(inbox[peer])
         self.wire_bytes += sum(tensor.nbytes for tensor in sends.values())
 
-    def _staged(self, tensor: Tensor, peer: int, tag: int, outgoing: bool) -> Tensor:
+    @property
+    def _process_group(self) -> Any:
+        return self.group or dist.group.WORLD
+
+    def _require_health(self) -> None:
+        if (failure := self._health.failure) is not None:
+            raise type(failure)(str(failure), failure.peer, failure.round)
+
+    def _post_bytes(
+        self, data: bytes, peers: Sequence[int], tag: int, inbox: dict[int, Tensor], posted: list[_Posted]
+    ) -> None:
+        """Start to trade ``data`` for as many bytes from each peer."""
+        group, outgoing = self._process_group, as_tensor(data)
+        for peer in peers:
+            inbox[peer] = torch.zeros_like(outgoing)
+            try:
+                posted.append(_Posted(peer, group.recv([inbox[peer]], peer, tag)))
+                posted.append(_Posted(peer, group.send([outgoing], peer, tag)))
+            except RuntimeError as error:
+                raise self._lost(error, peer, self._greeting.label.round if self._greeting else None) from error
+
+    def _await(self, posted: Sequence[_Posted], deadline: float, round: int | None) -> None:
+        for peer, work in posted:
+            try:
+                work.wait(timedelta(seconds=max(deadline - time.monotonic(), 0.01)))
+            except RuntimeError as error:
+                raise self._lost(error, peer, round) from error
+
+    def _hear(self, deadline: float) -> None:
+        """Wait for the labels that are under way, if any, and compare them."""
+        if (greeting := self._greeting) is None:
+            return
+        while greeting.posted:
+            peer = greeting.posted[0].peer
+            self._await(greeting.posted[:2], deadline, greeting.label.round)
+            del greeting.posted[:2]
+            if as_bytes(greeting.inbox[peer]) != greeting.digest:
+                self._health.failure = failure = self._roll_call(greeting.label, peer)
+                raise failure
+
+    def _roll_call(self, label: Label, stranger: int) -> GossipError:
+        """Tell all ranks what this one was doing, and hear the same of them.
+
+        Each gets a label that matches none, so that its next message to this rank brings it here too.
+        """
+        others = sorted(set(range(self.world_size)) - {self.rank}, key=lambda peer: peer != stranger)
+        inbox: dict[int, Tensor] = {}
+        posted: list[_Posted] = []
+        for peer in others:
+            with suppress(GossipError):
+                self._post_bytes(bytes(DIGEST_BYTES), [peer], LABEL_TAG, {}, self._health.abandoned)
+                self._post_bytes(label.statement(), [peer], STATEMENT_TAG, inbox, posted)
+        self._health.abandoned += posted
+        deadline = time.monotonic() + min(self.timeout, _ROLL_CALL_SECONDS)
+        for one in posted:
+            with suppress(GossipError):
+                self._await([one], deadline, label.round)
+        statements = {self._ranks[peer]: as_bytes(tensor) for peer, tensor in inbox.items()}
+        return out_of_step(dist.get_rank(), label, statements, self._ranks[stranger])
+
+    def _staged(self, tensor: Tensor, peer: int, outgoing: bool) -> Tensor:
         if not self._needs_staging(tensor):
             return tensor
-        key = (outgoing, peer, tag)
+        key = (outgoing, peer)
         if key not in self._staging or len(self._staging[key]) < tensor.nbytes:
             self._staging[key] = torch.empty(tensor.nbytes, dtype=torch.uint8, device="cpu")
         host = self._staging[key][: tensor.nbytes].view(tensor.dtype).view(tensor.shape)
@@ -100,21 +222,25 @@ class DistributedBackend(GossipBackend):
     def _needs_staging(self, tensor: Tensor) -> bool:
         return self._gloo and not tensor.is_cpu
 
-    def _explain(self, error: RuntimeError, peer: int, round: int | None) -> GossipError:
+    def _lost(self, error: RuntimeError, peer: int, round: int | None) -> GossipError:
+        """Record and return the failure of a message to or from ``peer``."""
         silent = re.search("timed out|timeout", str(error), re.IGNORECASE)
         cause = f"no answer within {self.timeout:g} s" if silent else "the connection closed"
-        when = "outside a round" if round is None else f"in round {round}"
-        return GossipError(
-            f"rank {dist.get_rank()} was waiting on rank {peer} {when}: {cause}. That rank, or one it waits "
-            "on, has died, frozen or taken a different number of steps. Restart from the last checkpoint; "
-            "use optimizer.join() for loaders of unequal length, or a longer timeout for slow ranks",
-            peer,
+        label = self._greeting.label if self._greeting else None
+        if label is not None and not label.step:
+            when, fault = f"in {label}", "has not called it, or has died or frozen"
+            remedy = "use the same collectives on all ranks"
+        else:
+            when = "outside a round" if round is None else f"in round {round}"
+            fault = "has died, frozen or taken a different number of steps"
+            remedy = "use optimizer.join() for loaders of unequal length"
+        self._health.failure = failure = GossipError(
+            f"rank {dist.get_rank()} was waiting on rank {self._ranks[peer]} {when}: {cause}. That rank, or one it "
+            f"waits on, {fault}. Restart from the last checkpoint; {remedy}, or a longer timeout for slow ranks",
+            self._ranks[peer],
             round,
         )
-
-    def _new_tag(self) -> int:
-        DistributedBackend._tags_used = max(self.gather(DistributedBackend._tags_used)) + 2
-        return CONTROL_TAG + DistributedBackend._tags_used
+        return failure
 
     def __deepcopy__(self, memo: dict[int, Any]) -> "DistributedBackend":
         return self  # a process group cannot be copied

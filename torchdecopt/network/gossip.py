@@ -4,7 +4,11 @@ import math
 from abc import ABC, abstractmethod
 from dataclasses import dataclass
 
-from torchdecopt import _checks
+import numpy as np
+from scipy import sparse
+from scipy.sparse import csgraph
+
+from torchdecopt import checks
 from torchdecopt.network.topology import Topology
 
 
@@ -20,29 +24,42 @@ class Schedule:
 
 
 @dataclass(frozen=True)
+class Relay:
+    """An exact average along a tree, with one matrix per exchange.
+
+    On the way in, a level's parents add ``Σ_j w_ij (a_j − a_i)`` over their children, and then hold the mean
+    of their subtrees. On the way out, each level takes its parents' values.
+    """
+
+    inward: tuple[sparse.csr_array, ...]
+    outward: tuple[sparse.csr_array, ...]
+
+
+@dataclass(frozen=True)
 class Gossip(ABC):
     """An operator that takes ``steps`` exchanges."""
 
     steps: int = 1
 
     def __post_init__(self) -> None:
-        object.__setattr__(self, "steps", _checks.count("gossip steps", self.steps))
+        object.__setattr__(self, "steps", checks.count("gossip steps", self.steps))
 
     @abstractmethod
-    def _schedule(self, topology: Topology) -> Schedule: ...
+    def plan(self, topology: Topology) -> Schedule | Relay:
+        """The exchanges that the operator makes on ``topology``."""
 
 
 class PlainGossip(Gossip):
     """``a ← W a``, ``steps`` times. The only operator for directed graphs."""
 
-    def _schedule(self, topology: Topology) -> Schedule:
+    def plan(self, topology: Topology) -> Schedule:
         return Schedule(((1.0, 0.0, 0.0),) * self.steps)
 
 
 class FastGossip(Gossip):
     """``a⁺ = (1 + γ) W a − γ a⁻`` with ``γ = (1 − √(1 − ρ²)) / (1 + √(1 − ρ²))``, ``steps`` times."""
 
-    def _schedule(self, topology: Topology) -> Schedule:
+    def plan(self, topology: Topology) -> Schedule:
         root = math.sqrt(1 - topology.rho**2)
         gamma = (1 - root) / (1 + root)
         return Schedule(((1 + gamma, 0.0, -gamma),) * self.steps)
@@ -55,7 +72,7 @@ class ChebyshevGossip(Gossip):
     is one point (a complete graph), a single exchange is exact, and no more are made.
     """
 
-    def _schedule(self, topology: Topology) -> Schedule:
+    def plan(self, topology: Topology) -> Schedule:
         low, high = topology.spectrum
         middle, radius = (high + low) / 2, (high - low) / 2
         terms = [(1 / (1 - middle), -middle / (1 - middle), 0.0)]
@@ -78,13 +95,55 @@ class HubAverage(Gossip):
     def __init__(self) -> None:
         super().__init__(2)
 
-    def _schedule(self, topology: Topology) -> Schedule:
+    def plan(self, topology: Topology) -> Relay:
         if topology.hub is None:
             raise ValueError(
                 f"HubAverage needs a worker joined to all others, and this {topology.name} has none; "
                 "use Topology.star (topology=star), or ChebyshevGossip"
             )
-        return Schedule(((1.0, 0.0, 0.0),) * 2)
+        return _relay(topology, topology.hub)
+
+
+class TreeAverage(Gossip):
+    """The exact average over the graph's own edges, in twice as many exchanges as its spanning tree is deep."""
+
+    def plan(self, topology: Topology) -> Relay:
+        # The middle of a long shortest path is a centre of the graph, or close to one.
+        end = int(csgraph.dijkstra(topology.links, unweighted=True, indices=0).argmax())
+        distances, parents = csgraph.dijkstra(topology.links, unweighted=True, indices=end, return_predecessors=True)
+        root = int(distances.argmax())
+        for _ in range(int(distances[root]) // 2):
+            root = int(parents[root])
+        return _relay(topology, root)
+
+    def __repr__(self) -> str:
+        return "TreeAverage()"
+
+
+def _relay(topology: Topology, root: int) -> Relay:
+    n, shape = topology.n, (topology.n, topology.n)
+    depths, parents = csgraph.dijkstra(topology.links, unweighted=True, indices=root, return_predecessors=True)
+    sizes, everyone, inward, outward = np.ones(n), np.arange(n), [], []
+    for depth in range(max(1, int(depths.max())), 0, -1):
+        children = np.flatnonzero(depths == depth)
+        np.add.at(sizes, parents[children], sizes[children])
+        shares = sizes[children] / sizes[parents[children]]
+        inward.append(sparse.csr_array((shares, (parents[children], children)), shape=shape))
+        sources = np.where(depths == depth, parents, everyone)
+        outward.append(sparse.csr_array((np.ones(n), (everyone, sources)), shape=shape))
+    return Relay(tuple(inward), tuple(reversed(outward)))
+
+
+def checked(gossip: Gossip | None, topology: Topology) -> Gossip | None:
+    """Return ``gossip``, unless it is no operator or does not fit the graph."""
+    if gossip is None:
+        return None
+    if not isinstance(gossip, Gossip):
+        raise TypeError(f"gossip must be an operator such as ChebyshevGossip(8), got {gossip!r}")
+    if topology.directed and not isinstance(gossip, PlainGossip):
+        raise ValueError(f"{type(gossip).__name__} needs a fixed symmetric graph; use PlainGossip")
+    gossip.plan(topology)
+    return gossip
 
 
 def chebyshev_contraction(topology: Topology, steps: int) -> float:
@@ -97,12 +156,12 @@ def chebyshev_contraction(topology: Topology, steps: int) -> float:
 
 def settling_rounds(topology: Topology, gossip: Gossip) -> int:
     """The uses of ``gossip`` after which the workers agree well enough to bear a step with momentum."""
-    if isinstance(gossip, HubAverage):
+    if isinstance(schedule := gossip.plan(topology), Relay):
         return 1
     if topology.directed:
         left = topology.rho**gossip.steps
     else:
-        schedule, current, previous = gossip._schedule(topology), 1.0, 1.0
+        current = previous = 1.0
         for alpha, beta, gamma in schedule.terms:
             current, previous = (alpha * topology.spectrum[1] + beta) * current + gamma * previous, current
         left = abs(1 + schedule.gain * (current - 1))

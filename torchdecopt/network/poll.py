@@ -1,52 +1,65 @@
-"""Network-wide maxima, found by scalars that ride on a method's own messages."""
+"""Network-wide maxima, found by scalars that piggyback on a method's own messages."""
+
+from collections.abc import Mapping, Sequence
+from typing import NamedTuple
 
 import torch
 from torch import Tensor
 
-from torchdecopt._state import Stateful
+from torchdecopt.network.topology import Topology
 
-_SLOTS = 4
+_AT_ONCE = 4
 
 
-class Poll(Stateful):
-    """A delayed max-consensus.
+class Questions(NamedTuple):
+    """One poll's questions under way, oldest first."""
 
-    Each exchange replaces a worker's values by the maximum over its neighbourhood, so after ``latency``
-    exchanges (the graph's diameter) all workers hold the same bits, and can take the same decision in the
-    same round. Up to four questions are under way at once, evenly spaced; others are dropped.
+    values: Tensor  # [workers, questions, quantities]
+    ages: tuple[int, ...]  # the hops that each has travelled
+
+
+class Polls:
+    """Delayed max-consensus, under any number of names.
+
+    Each exchange replaces a worker's values by the maximum over its neighbourhood, so after as many
+    exchanges as the graph's diameter all workers hold the same bits, and can take the same decision in the
+    same round. A poll has up to four questions under way, evenly spaced; others are dropped.
+
+    ``under_way`` is copied, and its tensors are never changed, so a round can be discarded.
     """
 
-    _saved = ("values", "ages")
+    def __init__(self, topology: Topology, under_way: Mapping[str, Questions]) -> None:
+        self._topology = topology
+        self.under_way = dict(under_way)
 
-    def __init__(self, like: Tensor, size: int, latency: int) -> None:
-        self.values = like.new_zeros(len(like), _SLOTS, size)
-        self.ages: list[int] = []  # oldest first
-        self._latency = latency
-
-    def ask(self, *columns: Tensor) -> None:
+    def ask(self, name: str, *columns: Tensor) -> None:
         """Submit one value per hosted worker for each quantity."""
-        if len(self.ages) < _SLOTS and (not self.ages or self.ages[-1] * _SLOTS >= self._latency):
-            self.values[:, len(self.ages)] = torch.cat([column.reshape(-1, 1) for column in columns], 1)
-            self.values.nan_to_num_(0)
-            self.ages.append(0)
+        new = torch.cat([column.reshape(-1, 1) for column in columns], 1).nan_to_num_(0)[:, None]
+        if (old := self.under_way.get(name)) is None:
+            self.under_way[name] = Questions(new, (0,))
+        elif len(old.ages) < _AT_ONCE and old.ages[-1] * _AT_ONCE >= self._topology.diameter:
+            self.under_way[name] = Questions(torch.cat([old.values, new], 1), (*old.ages, 0))
 
-    def answers(self) -> list[list[float]]:
+    def answers(self, name: str) -> list[list[float]]:
         """Remove and return the maxima that have reached everyone, oldest first."""
-        done = sum(age >= self._latency for age in self.ages)
-        if not done:
+        old = self.under_way.get(name)
+        if old is None or not (done := sum(age >= self._topology.diameter for age in old.ages)):
             return []
-        results = self.values[0, :done].tolist()
-        self.values, self.ages = self.values.roll(-done, 1), self.ages[done:]
-        return results
+        self.clear(name)
+        if done < len(old.ages):
+            self.under_way[name] = Questions(old.values[:, done:], old.ages[done:])
+        return old.values[0, :done].tolist()
 
-    def clear(self) -> None:
-        """Forget the questions under way."""
-        self.ages = []
+    def clear(self, name: str) -> None:
+        """Forget a poll's questions."""
+        self.under_way.pop(name, None)
 
-    def riders(self) -> Tensor:
-        """A view of the values under way, ``[workers, k]``."""
-        return self.values[:, : len(self.ages)].flatten(1)
+    def piggyback(self) -> list[Tensor]:
+        """What the next message carries: ``[workers, k]`` for each poll."""
+        return [self.under_way[name].values.flatten(1) for name in sorted(self.under_way)]
 
-    def age(self, steps: int) -> None:
-        """Record that the riders have travelled ``steps`` more hops."""
-        self.ages = [age + steps for age in self.ages]
+    def arrived(self, maxima: Sequence[Tensor], hops: int) -> None:
+        """Take back the :meth:`piggyback` after it has travelled ``hops`` further."""
+        for name, values in zip(sorted(self.under_way), maxima, strict=True):
+            old = self.under_way[name]
+            self.under_way[name] = Questions(values.view(old.values.shape), tuple(age + hops for age in old.ages))

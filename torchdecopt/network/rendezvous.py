@@ -7,7 +7,7 @@ from datetime import timedelta
 
 import torch.distributed as dist
 
-from torchdecopt import _checks
+from torchdecopt import checks
 from torchdecopt.errors import GossipError
 
 _store: dist.Store | None = None
@@ -24,7 +24,7 @@ def init_process_group(backend: str = "gloo", timeout: float = 300.0) -> None:
         return
     if "RANK" not in os.environ:
         raise RuntimeError("RANK is not set: launch with torchrun, or simulate with an InProcessBackend")
-    limit = timedelta(seconds=_checks.number("timeout", timeout))
+    limit = timedelta(seconds=checks.number("timeout", timeout))
     store, rank, world_size = next(dist.rendezvous("env://", timeout=limit))
     _store = dist.PrefixStore("torchdecopt", store)
     own = dist.PrefixStore(_attempt(_store, rank, world_size, timeout), _store)

@@ -8,18 +8,22 @@ import torch
 from scipy import sparse
 from torch import Tensor
 
-from torchdecopt.network.backend import GossipBackend
+from torchdecopt.network.label import Label
+from torchdecopt.network.transport import Transport
 from torchdecopt.network.weights import off_diagonal
 
 # Rows wider than this are combined one by one, in slices that stay in the cache; narrower ones by a sparse
 # product. The choice depends on the width alone, so every backend rounds alike.
 _WIDE = 1 << 16
+_SLICE = 2 * _WIDE
 _EDGES_AT_ONCE = 256
 
 
-def lone_and_wide(x: Tensor) -> bool:
-    """Whether :meth:`Route.average_in_place` is possible, and worth its different rounding."""
-    return len(x) == 1 and x.shape[1] > _WIDE
+def column_slices(x: Tensor) -> list[slice]:
+    """The columns of ``x``, in runs that are worked on together."""
+    width = x.shape[1]
+    size = _SLICE if x.is_cpu else max(width, 1)
+    return [slice(start, min(start + size, width)) for start in range(0, width, size)]
 
 
 class Scratch:
@@ -33,9 +37,13 @@ class Scratch:
         buffer = self._buffers.get(name)
         size = rows * width
         if buffer is None or len(buffer) < size or (buffer.dtype, buffer.device) != (like.dtype, like.device):
-            # The slack is for the scalars that ride along in some exchanges.
+            # The slack is for the scalars that piggyback on some exchanges.
             buffer = self._buffers[name] = like.new_empty(size + 64 * rows)
         return buffer[:size].view(rows, width)
+
+    def like(self, name: object, like: Tensor) -> Tensor:
+        """An uninitialised contiguous tensor in the shape of ``like``."""
+        return self.get(name, len(like), like.shape[1], like)
 
 
 class Route:
@@ -44,11 +52,11 @@ class Route:
     The rows that the hosted workers read, their own included, are the *sources*, in worker order.
     """
 
-    def __init__(self, backend: GossipBackend, matrix: sparse.csr_array, tag: int, scratch: Scratch) -> None:
-        self._backend, self._tag, self._scratch = backend, tag, scratch
+    def __init__(self, backend: Transport, matrix: sparse.csr_array, scratch: Scratch) -> None:
+        self._backend, self._scratch = backend, scratch
         links = off_diagonal(matrix)
         self.messages_per_worker = links.nnz / matrix.shape[0]
-        first, last = backend._blocks[backend.rank]
+        first, last = backend.worker_blocks[backend.rank]
         sources = np.union1d(links[first:last].indices, np.arange(first, last))
         self._sources = len(sources)
         self._own = slice(*np.searchsorted(sources, [first, last]).tolist())
@@ -56,7 +64,7 @@ class Route:
         self._links = sparse.csr_array(links[first:last][:, sources]).sorted_indices()
         self._inbox: dict[int, slice] = {}
         self._outbox: dict[int, list[int]] = {}
-        for peer, (start, stop) in enumerate(backend._blocks):
+        for peer, (start, stop) in enumerate(backend.worker_blocks):
             if peer == backend.rank:
                 continue
             span = slice(*np.searchsorted(sources, [start, stop]).tolist())
@@ -64,46 +72,11 @@ class Route:
                 self._inbox[peer] = span
             if wanted := np.unique(links[start:stop, first:last].indices).tolist():
                 self._outbox[peer] = wanted
+        self._peers = sorted({*self._inbox, *self._outbox})
         self._operators: dict[tuple[str, torch.dtype, torch.device], list[tuple[slice, Tensor, Tensor]]] = {}
         self._edges = torch.tensor(np.stack(self._links.tocoo().coords), dtype=torch.int64)
 
-    def exchange(self, x: Tensor, out: Tensor, round: int, *, riders: int = 0, change: bool = False) -> None:
-        """Write ``W x`` to ``out`` or, with ``change``, ``Σ_j w_ij (x_j − x_i)``.
-
-        The second form equals ``W x − x`` for rows that sum to 1, and is exactly zero at consensus. The
-        last ``riders`` columns get the maximum over each worker and its neighbours instead.
-        """
-        width = x.shape[1]
-        wide = width > _WIDE or x.device.type not in ("cpu", "cuda") or x.element_size() < 4
-        sources = self._fetch(x, round)
-        if wide:
-            self._combine_rows(x, sources, out, change)
-        else:
-            if sources is not x:
-                sources[self._own] = x
-            for rows, first, second in self._sparse(change, x):
-                block = sources
-                if change:
-                    block = self._scratch.get("differences", first.shape[0], width, x)
-                    torch.addmm(block, first, sources, beta=0, out=block)
-                torch.addmm(out[rows], second, block, beta=0, out=out[rows])
-        if riders:
-            target, source = self._edges.to(x.device)
-            heard = sources[:, -riders:].clone()
-            heard[self._own] = x[:, -riders:]
-            index = target[:, None].expand(-1, riders)
-            out[:, -riders:] = x[:, -riders:].scatter_reduce(0, index, heard[source], "amax")
-
-    def average_in_place(self, x: Tensor, round: int) -> None:
-        """``x ← W x`` for a single hosted worker, in one pass per neighbour and with no buffer but the inbox."""
-        sources, mean, mass = self._fetch(x, round), None, 0.0
-        for source, weight in zip(self._links.indices.tolist(), self._links.data.tolist(), strict=True):
-            mass += weight
-            mean = sources[source] if mean is None else mean.lerp_(sources[source], weight / mass)
-        if mean is not None:
-            x[0].lerp_(mean, mass)
-
-    def _fetch(self, x: Tensor, round: int) -> Tensor:
+    def fetch(self, x: Tensor, label: Label) -> Tensor:
         """Trade messages; return the sources, in which the hosted rows may still be unset."""
         sources = self._scratch.get("sources", self._sources, x.shape[1], x) if self._inbox else x
         sends = {}
@@ -114,26 +87,47 @@ class Route:
                 packed = self._scratch.get(peer, len(rows), x.shape[1], x)
                 sends[peer] = torch.index_select(x, 0, torch.tensor(rows, device=x.device), out=packed)
         receives = {peer: sources[span] for peer, span in self._inbox.items()}
-        self._backend.transfer(sends, receives, self._tag, round)
+        self._backend.deliver_labelled(label, self._peers, sends, receives)
         return sources
+
+    def combine(self, x: Tensor, sources: Tensor, out: Tensor, columns: slice, change: bool) -> None:
+        """Write a column slice of ``W x`` to ``out`` or, with ``change``, of ``Σ_j w_ij (x_j − x_i)``.
+
+        The second form equals ``W x − x`` for rows that sum to 1, and is exactly zero at consensus.
+        """
+        if x.shape[1] > _WIDE or x.device.type not in ("cpu", "cuda") or x.element_size() < 4:
+            self._combine_rows(x[:, columns], sources[:, columns], out, change)
+            return
+        if sources is not x:
+            sources[self._own] = x
+        for rows, first, second in self._sparse(change, x):
+            block = sources
+            if change:
+                block = self._scratch.get("differences", first.shape[0], x.shape[1], x)
+                torch.addmm(block, first, sources, beta=0, out=block)
+            torch.addmm(out[rows], second, block, beta=0, out=out[rows])
+
+    def maxima(self, x: Tensor, sources: Tensor, count: int) -> Tensor:
+        """For the last ``count`` columns, the maximum over each worker and those that it hears."""
+        target, source = self._edges.to(x.device)
+        heard = sources[:, -count:].clone()
+        heard[self._own] = x[:, -count:]
+        return x[:, -count:].scatter_reduce(0, target[:, None].expand(-1, count), heard[source], "amax")
 
     def _combine_rows(self, x: Tensor, sources: Tensor, out: Tensor, change: bool) -> None:
         matrix, own = self._links if change else self._weights, self._own
-        piece = 4 * _WIDE if x.is_cpu else x.shape[1]
-        spare = self._scratch.get("piece", 1, min(piece, x.shape[1]), x)[0]
-        for i, (start, stop) in enumerate(pairwise(matrix.indptr)):
+        spare = self._scratch.get("term", 1, x.shape[1], x)[0]
+        for mine, total, (start, stop) in zip(x, out, pairwise(matrix.indptr.tolist()), strict=True):
             if start == stop:
-                out[i].zero_()
-                continue
-            weights = matrix.data[start:stop].tolist()
-            rows = [x[j - own.start] if own.start <= j < own.stop else sources[j] for j in matrix.indices[start:stop]]
-            for total, mine, *others in zip(*(row.split(piece) for row in [out[i], x[i], *rows]), strict=True):
-                for k, (other, weight) in enumerate(zip(others, weights, strict=True)):
-                    term = torch.sub(other, mine, out=spare[: len(mine)] if k else total) if change else other
-                    if k:
-                        total.add_(term, alpha=weight)
-                    else:
-                        torch.mul(term, weight, out=total)
+                total.zero_()
+            pairs = zip(matrix.indices[start:stop].tolist(), matrix.data[start:stop].tolist(), strict=True)
+            for k, (j, weight) in enumerate(pairs):
+                other = x[j - own.start] if own.start <= j < own.stop else sources[j]
+                term = torch.sub(other, mine, out=spare if k else total) if change else other
+                if k:
+                    total.add_(term, alpha=weight)
+                else:
+                    torch.mul(term, weight, out=total)
 
     def _sparse(self, change: bool, like: Tensor) -> list[tuple[slice, Tensor, Tensor]]:
         """Per run of rows: the matrix that takes differences along edges, and the one that weighs them."""

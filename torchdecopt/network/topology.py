@@ -10,7 +10,7 @@ import numpy as np
 import torch
 from scipy import sparse
 
-from torchdecopt import _checks
+from torchdecopt import checks
 from torchdecopt.network import weights as rules
 
 MAX_WORKERS = 100_000
@@ -31,12 +31,12 @@ class Topology:
     """
 
     def __init__(self, matrices: Sequence[sparse.csr_array], name: str, directed: bool = False) -> None:
-        self._matrices = tuple(matrices)
+        self.sparse_weights = tuple(matrices)
         self.name = name
         self.directed = directed
         self.n: int = matrices[0].shape[0]
-        self._links = rules.off_diagonal(sum(matrices[1:], matrices[0]))
-        rules.require_connected(self._links)
+        self.links = rules.off_diagonal(sum(matrices[1:], matrices[0]))
+        rules.require_connected(self.links)
 
     @classmethod
     def from_edges(
@@ -89,13 +89,13 @@ class Topology:
     @classmethod
     def grid(cls, rows: int, cols: int, weights: str = "metropolis") -> "Topology":
         """A lattice, numbered row by row."""
-        _size(_checks.count("rows", rows) * _checks.count("cols", cols))
+        _size(checks.count("rows", rows) * checks.count("cols", cols))
         return cls.from_networkx(nx.grid_2d_graph(rows, cols), weights, name="grid")
 
     @classmethod
     def torus(cls, rows: int, cols: int, weights: str = "metropolis") -> "Topology":
         """A lattice whose opposite sides are joined."""
-        _size(_checks.count("rows", rows) * _checks.count("cols", cols))
+        _size(checks.count("rows", rows) * checks.count("cols", cols))
         return cls.from_networkx(nx.grid_2d_graph(rows, cols, periodic=True), weights, name="torus")
 
     @classmethod
@@ -115,9 +115,9 @@ class Topology:
     @classmethod
     def erdos_renyi(cls, n: int, p: float = 0.5, seed: int = 0, weights: str = "metropolis") -> "Topology":
         """Each pair joined with probability ``p``: the first connected graph of up to 100 draws."""
-        _size(n, density=_checks.number("p", p, most=1))
+        _size(n, density=checks.number("p", p, most=1))
         for draw in range(100):
-            graph = nx.fast_gnp_random_graph(n, p, seed=100 * _checks.count("seed", seed, 0) + draw)
+            graph = nx.fast_gnp_random_graph(n, p, seed=100 * checks.count("seed", seed, 0) + draw)
             if nx.is_connected(graph):
                 return cls.from_networkx(graph, weights, name="erdos_renyi")
         raise ValueError(
@@ -148,20 +148,20 @@ class Topology:
     @property
     def period(self) -> int:
         """The number of graphs in the cycle: 1 for a fixed graph."""
-        return len(self._matrices)
+        return len(self.sparse_weights)
 
     def matrix(self, round: int = 0) -> torch.Tensor:
         """The mixing matrix of a round, dense, in float64."""
-        return torch.from_numpy(self._matrices[round % self.period].toarray())
+        return torch.from_numpy(self.sparse_weights[round % self.period].toarray())
 
     def neighbors(self, worker: int) -> list[int]:
         """The workers that ``worker`` hears from."""
-        return self._links[[worker]].indices.tolist()
+        return self.links[[worker]].indices.tolist()
 
     @property
     def edges(self) -> list[tuple[int, int]]:
         """Pairs (sender, receiver); an undirected edge is listed once."""
-        links = self._links.tocoo()
+        links = self.links.tocoo()
         pairs = zip(links.col.tolist(), links.row.tolist(), strict=True)
         return sorted(pair for pair in pairs if self.directed or pair[0] < pair[1])
 
@@ -170,7 +170,7 @@ class Topology:
         """The smallest and the second-largest eigenvalue of the mixing matrix of an undirected graph."""
         if self.directed:
             raise ValueError("a directed or time-varying graph has no real spectrum; see spectral_gap")
-        return rules.spectrum(self._matrices[0])
+        return rules.spectrum(self.sparse_weights[0])
 
     @cached_property
     def rho(self) -> float:
@@ -179,7 +179,7 @@ class Topology:
             return max(map(abs, self.spectrum))
         x, rates = np.random.default_rng(0).normal(size=self.n), []
         for step in range(1000 * self.period):
-            x = self._matrices[step % self.period] @ x
+            x = self.sparse_weights[step % self.period] @ x
             x -= x.mean()
             rates.append(np.linalg.norm(x))
             if rates[-1] < 1e-12:
@@ -195,18 +195,18 @@ class Topology:
     @cached_property
     def diameter(self) -> int:
         """Steps in which news reaches every worker (at most twice too many, on very large graphs)."""
-        return rules.flooding_time(self._matrices)
+        return rules.flooding_time(self.sparse_weights)
 
     @cached_property
     def hub(self) -> int | None:
         """The lowest worker that neighbours all the others in an undirected graph, if there is one."""
-        hubs = np.flatnonzero(np.diff(self._links.indptr) == self.n - 1)
+        hubs = np.flatnonzero(np.diff(self.links.indptr) == self.n - 1)
         return None if self.directed or not len(hubs) else int(hubs[0])
 
     @cached_property
     def _fingerprint(self) -> str:
         digest = hashlib.sha256()
-        for w in self._matrices:
+        for w in self.sparse_weights:
             links = rules.off_diagonal(w)
             for part in (links.indptr, links.indices, np.rint(links.data * 1e8)):
                 digest.update(part.astype("<i8").tobytes())
@@ -220,7 +220,7 @@ class Topology:
 
 
 def _size(n: int, density: float = 0) -> int:
-    if _checks.count("the number of workers", n) > MAX_WORKERS:
+    if checks.count("the number of workers", n) > MAX_WORKERS:
         raise ValueError(f"{n} workers exceed the limit of {MAX_WORKERS}; use fewer")
     if density * n * (n - 1) / 2 > MAX_EDGES:
         raise ValueError(f"this graph on {n} workers exceeds the limit of {MAX_EDGES} edges; use a sparser one")

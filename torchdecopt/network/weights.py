@@ -7,7 +7,7 @@ import numpy as np
 from scipy import sparse
 from scipy.sparse import csgraph, linalg
 
-from torchdecopt import _checks
+from torchdecopt import checks
 
 RULES = ("metropolis", "max_degree", "laplacian")
 _DENSE_UP_TO = 300
@@ -42,7 +42,7 @@ def require_connected(links: sparse.csr_array) -> None:
 
 def symmetric_weights(links: sparse.csr_array, rule: str) -> sparse.csr_array:
     """Doubly stochastic weights on an undirected graph."""
-    _checks.choice("weights", rule, RULES)
+    checks.choice("weights", rule, RULES)
     degree, edges = links.sum(axis=1), links.tocoo()
     if rule == "metropolis":
         values = 1 / (1 + np.maximum(degree[edges.row], degree[edges.col]))

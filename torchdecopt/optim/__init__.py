@@ -1,1 +1,1 @@
-"""The optimizers: a file per method, over a shared base."""
+"""A file per method: its rule, and its public class."""

@@ -1,21 +1,84 @@
 """Accelerated-SPDO."""
 
 import math
+from dataclasses import dataclass
 from typing import Any
 
 from torch import Tensor
 
-from torchdecopt import _checks
+from torchdecopt import checks
+from torchdecopt.engine.optimizer import DecentralizedOptimizer, Params
+from torchdecopt.engine.rule import Context, Supports
+from torchdecopt.engine.state import Position
 from torchdecopt.network.backend import GossipBackend
 from torchdecopt.network.gossip import Gossip
-from torchdecopt.optim.base import Params
-from torchdecopt.optim.local import LocalSteps
-from torchdecopt.optim.proximal import Inner, ProximalMethod, Send
-from torchdecopt.optim.restarts import Restarts
+from torchdecopt.optim.proximal import Options, ProximalRule, Tracking, Turn, tracking_options
 from torchdecopt.prox import ProxLike
+from torchdecopt.solvers.closure_work import Inner
+from torchdecopt.tuning import restarts
+
+_NOISY_MOMENTUM = 0.3  # the default cap with local steps
 
 
-class AcceleratedSPDO(ProximalMethod):
+@dataclass(frozen=True, kw_only=True)
+class AcceleratedState(Tracking):
+    v: Position
+    q: Tensor | float = 0.0  # per worker where λ is, which is under local steps with the default λ and a mu
+
+
+class AcceleratedSPDORule(ProximalRule[AcceleratedState]):
+    """The update of :class:`AcceleratedSPDO`. Where λ is never computed, ``a`` and ``q`` are in units of ``1 / λ``."""
+
+    supports = Supports(prox=False, outer_loop=False)
+    descends = True
+
+    def __init__(self, backend: GossipBackend, options: Options, max_momentum: float | None) -> None:
+        super().__init__(backend, options)
+        if max_momentum is None:
+            max_momentum = _NOISY_MOMENTUM if self.noisy else 1.0
+        cap = self.settings["max_momentum"] = checks.number("max_momentum", max_momentum, zero=True, most=1)
+        self._most_scaled_q = cap / (1 - cap) ** 2 if cap < 1 else math.inf  # λq at that momentum
+        self._adaptive = not self.noisy and (self.mu is None or self.self_tuning)
+        self._memoryless = not self.noisy and not cap  # every round then starts from x
+
+    def init(self, x: Tensor) -> AcceleratedState:
+        return AcceleratedState(**self.tracking(x), v=x)
+
+    def centre(self, state: AcceleratedState, x: Tensor, context: Context) -> Tensor:
+        a = _weight(self._lam(state, context), state.q)
+        return x.lerp(state.v, a / (state.q + a))
+
+    def round(self, state: AcceleratedState, x: Tensor, context: Context) -> tuple[AcceleratedState, Tensor]:
+        turn = Turn(self, state, self.centre(state, x, context), context)  # g = ∇f_i(y)
+        turn.track()  # h ← mix(h + g) − g
+        t, lam = turn.solve(), self._lam(turn.state, context)
+        a = _weight(lam, state.q)
+        mu_a = self.mu * t.inverse_lam() * lam * a if self.mu else 0.0
+        v = _plus(state.v, lam * a, t.descent).lerp_(t.point, mu_a / (1 + mu_a))
+        v, new = turn.mix(v, t.point)
+        q = _at_most((state.q + a) / (1 + mu_a), self._most_scaled_q / lam)
+        uphill = self._adaptive and restarts.uphill("restarts", context, t.centre, new, x)
+        if uphill or turn.backed_off or self._memoryless:
+            v, q = new, 0.0
+        return turn.state.but(v=v, q=q), new
+
+    def _lam(self, state: AcceleratedState, context: Context) -> float:
+        return self.weight.lam(state.weight, context) or 1.0
+
+
+def _weight(lam: float, q: Tensor | float) -> Tensor | float:
+    return (1 + (1 + 4 * lam * q) ** 0.5) / (2 * lam)
+
+
+def _plus(a: Tensor, factor: Tensor | float, b: Tensor) -> Tensor:
+    return a.addcmul(b, factor) if isinstance(factor, Tensor) else a.add(b, alpha=factor)
+
+
+def _at_most(value: Tensor | float, cap: float) -> Tensor | float:
+    return value.clamp(max=cap) if isinstance(value, Tensor) else min(value, cap)
+
+
+class AcceleratedSPDO(DecentralizedOptimizer):
     """SPDO with momentum: the fewest messages on smooth convex problems. On a complete graph, Acc-S-DANE.
 
     Per worker and round, from ``x = v`` and ``q = 0``, with the parameters as ``x``::
@@ -45,10 +108,6 @@ class AcceleratedSPDO(ProximalMethod):
     Reference: the SPDO paper (Takezawa et al., 2025).
     """
 
-    _saved = ("_v", "_q", "_scaled_q", "_restarts")
-    _takes_prox = False
-    _has_momentum = True
-
     def __init__(
         self,
         params: Params,
@@ -63,53 +122,5 @@ class AcceleratedSPDO(ProximalMethod):
         max_momentum: float | None = None,
         **options: Any,
     ) -> None:
-        if max_momentum is None:
-            max_momentum = 1.0 if local_steps is None else 0.3
-        cap = _checks.number("max_momentum", max_momentum, zero=True, most=1)
-        self._most_scaled_q = cap / (1 - cap) ** 2 if cap < 1 else math.inf  # λq at that momentum
-        lam, settings = _checks.optional("lam", lam), {"max_momentum": cap}
-        super().__init__(
-            params, backend, lam, mu, inner, gossip, prox, settings, {}, local_steps=local_steps, **options
-        )
-
-    def _reset(self) -> None:
-        super()._reset()
-        layout, local = self._layout, self._local is not None
-        self._v, self._q = layout.zeros(), 0.0
-        self._scaled_q = layout.zeros(1) if local else None
-        adaptive = not local and (self._mu is None or self._tunes)
-        self._restarts = Restarts(self._channel, self._v, layout.eps) if adaptive else None
-
-    def _weight(self, lam: float) -> float:
-        return (1 + math.sqrt(1 + 4 * lam * self._q)) / (2 * lam)
-
-    def _centre(self, x: Tensor, lam: float) -> Tensor:
-        a = self._weight(lam)
-        return x.lerp(self._v, a / (self._q + a)) if self._q else x
-
-    def _update(self, x: Tensor, c: Tensor, t: Tensor, descent: Tensor, lam: float, send: Send) -> Tensor:
-        a, mu = self._weight(lam), self._mu or 0.0
-        v = (self._v if self._q else x).add(descent, alpha=a * lam).lerp_(t, mu * a / (1 + mu * a))
-        t = t.clone()
-        send(v, t)
-        self._v, self._q = v, min((self._q + a) / (1 + mu * a), self._most_scaled_q / lam)
-        if self._restarts is not None and self._restarts.due(c, t, x):
-            self._drop_momentum()
-        return t
-
-    def _drop_momentum(self) -> None:
-        self._q = 0.0
-
-    def _local_round(self, local: LocalSteps, t: Tensor) -> Tensor:
-        """The same rule in units of ``1 / λ``, which is known here only through ``descent``."""
-        assert self._scaled_q is not None
-        descent, q = local.descent(t, self.param_groups), self._scaled_q
-        ratio = self._mu * local.inverse_lam(descent) if self._mu else 0.0
-        a = (1 + (1 + 4 * q).sqrt()) / 2
-        v = ((self._v if self._started else local.centre) + a * (descent + ratio * t)) / (1 + ratio * a)
-        x = t.clone()
-        self._track(local.mean_gradient, v, x)
-        self._v, self._started = v, True
-        self._scaled_q = q = ((q + a) / (1 + ratio * a)).clamp(max=self._most_scaled_q)
-        a = (1 + (1 + 4 * q).sqrt()) / 2
-        return x.lerp_(v, a / (q + a))
+        own = Options(checks.optional("lam", lam), mu, inner, gossip, prox, local_steps, **tracking_options(options))
+        super().__init__(params, AcceleratedSPDORule(backend, own, max_momentum), **options)

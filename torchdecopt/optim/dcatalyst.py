@@ -1,18 +1,116 @@
 """DCatalyst."""
 
+import math
 from collections.abc import Callable
+from dataclasses import dataclass, replace
 from typing import Any
 
-import torch
+from torch import Tensor
 
-from torchdecopt import _checks
-from torchdecopt.optim.base import DecentralizedOptimizer
-from torchdecopt.optim.outer_loop import OuterLoop
+from torchdecopt import checks
+from torchdecopt.engine.optimizer import DecentralizedOptimizer, HookedOptimizer
+from torchdecopt.engine.rule import Context, Pace, Rule, Supports
+from torchdecopt.engine.state import Position, State
+from torchdecopt.engine.work import Aim
+from torchdecopt.solvers.local_steps import LocalSteps
+from torchdecopt.tuning import restarts
 
+_FIRST_ALPHA = (math.sqrt(5) - 1) / 2
+_NOISY_MOMENTUM = 0.5  # the default cap with local steps
+_MOST_STRETCH = 64  # a runaway that inner loops this much longer do not cure has another cause
 _SCALER_ATTRIBUTES = ("grad_scale", "found_inf")
 
 
-class DCatalyst(torch.optim.Optimizer):
+@dataclass(frozen=True)
+class OuterState(State):
+    prefix = "outer/"
+
+    base: State
+    z: Position
+    previous: Position  # where the last inner loop ended
+    alpha: float = _FIRST_ALPHA
+    count: int = 0  # finished inner loops
+    inner_round: int = 0
+    length: int = 0  # of this inner loop
+    chosen: float = 0.0  # the delta that the base has named
+    stretch: int = 1  # inner loops that prove too short for the momentum are doubled
+    best_residual: float = math.inf
+
+
+class DCatalystRule(Rule[OuterState]):
+    """An outer loop: it hands the ``base`` rule an objective with ``δ/2 ‖x − z‖²`` added, and moves ``z``.
+
+    δ is ``None`` while the base has not named one. With local steps and the default λ it stays so, and the
+    term is then as strong as that λ.
+    """
+
+    supports = Supports(directed_graphs=True)
+
+    def __init__(
+        self, base: Rule[Any], delta: float | None, mu: float | None, inner_rounds: int | None, max_momentum: float
+    ) -> None:
+        super().__init__(base.backend)
+        self.settings, self.defaults, self.work = base.settings, base.defaults, base.work
+        self.wrapper = f"DCatalyst(delta={delta}, mu={mu}, inner_rounds={inner_rounds}, max_momentum={max_momentum})"
+        self._base, self._given, self._mu, self._inner_rounds = base, delta, mu, inner_rounds
+        self._max_momentum, self._noisy = max_momentum, isinstance(base.work, LocalSteps)
+        # Left to itself, the loop starts the base at z, which saves it the rounds spent in getting there.
+        self._from_z = delta is None and inner_rounds is None and not self._noisy
+        self._adaptive = not self._noisy and (mu is None or self._from_z)
+
+    def init(self, x: Tensor) -> OuterState:
+        return OuterState(self._base.init(x), z=x, previous=x)
+
+    def round(self, state: OuterState, x: Tensor, context: Context) -> tuple[OuterState, Tensor]:
+        start, inner = state.z if self._from_z and not state.inner_round else x, self._posed(state, context)
+        base, x = self._base.round(state.base, start, inner)
+        pace = self._base.pace(base, inner)
+        state = state.but(base=base, inner_round=state.inner_round + 1, length=self._length(state, pace))
+        if state.inner_round < state.length:
+            return state.but(chosen=state.chosen or pace.delta or 0.0), x
+        return self._extrapolated(state.but(chosen=pace.delta or 0.0), x, context, pace), x
+
+    def tuning(self, state: OuterState, context: Context) -> dict[str, float | None]:
+        values = self._base.tuning(state.base, self._posed(state, context))
+        return {**values, "delta": self._delta(state), "inner_rounds": state.length or self._inner_rounds}
+
+    def aim(self, state: OuterState) -> Aim:
+        return self._base.aim(state.base)._replace(anchor=state.z, curvature=self._delta(state))
+
+    def _extrapolated(self, state: OuterState, x: Tensor, context: Context, pace: Pace) -> OuterState:
+        """``z ← x + α (1 − α) / (α² + α⁺) · (x − x_previous)``, unless the momentum restarts."""
+        alpha, delta, best, stretch = state.alpha, self._delta(state), state.best_residual, state.stretch
+        if self._mu and delta is not None:
+            alpha = following = math.sqrt(self._mu / (self._mu + delta))
+        else:
+            following = alpha * (math.sqrt(alpha**2 + 4) - alpha) / 2
+        momentum = min(alpha * (1 - alpha) / (alpha**2 + following), self._max_momentum)
+        restart = self._adaptive and restarts.uphill("outer/restarts", context, state.z, x, state.previous)
+        if self._from_z and not pace.guarded:
+            best, ran_away = restarts.runaway("outer/runaway", context, best, state.z, x, state.chosen)
+            if ran_away:
+                restart, stretch = True, min(2 * stretch, _MOST_STRETCH)
+        if restart:
+            following, momentum = _FIRST_ALPHA, 0.0
+        state = state.but(z=x + momentum * (x - state.previous), previous=x, alpha=following)
+        return state.but(count=state.count + 1, inner_round=0, best_residual=best, stretch=stretch)
+
+    def _length(self, state: OuterState, pace: Pace) -> int:
+        if self._inner_rounds is not None:
+            return self._inner_rounds
+        if self._from_z or self._noisy:
+            return state.stretch * pace.rounds
+        return max(1, math.ceil(math.log(state.count + 1))) if self._mu == 0 else max(3, pace.rounds)
+
+    def _delta(self, state: OuterState) -> float | None:
+        return self._given if self._given is not None else state.chosen or None
+
+    def _posed(self, state: OuterState, context: Context) -> Context:
+        stage, delta = (state.count, state.inner_round), self._delta(state) or 0.0
+        return replace(context, objective=replace(context.objective, anchor=state.z, curvature=delta, stage=stage))
+
+
+class DCatalyst(HookedOptimizer):
     """Accelerates any linearly convergent method. Over SONATA it is Accelerated SONATA.
 
     From ``z = x``, it runs ``inner_rounds`` rounds of the base on ``f_i(x) + δ/2 ‖x − z‖²``, keeping all the
@@ -39,8 +137,6 @@ class DCatalyst(torch.optim.Optimizer):
     Reference: Cao, Chen and Scutari, DCatalyst: A unified accelerated framework for decentralized optimization.
     """
 
-    _step_supports_amp_scaling = True
-
     def __init__(
         self,
         base_optimizer: DecentralizedOptimizer,
@@ -51,30 +147,30 @@ class DCatalyst(torch.optim.Optimizer):
         max_momentum: float | None = None,
     ) -> None:
         base = base_optimizer
-        if not isinstance(base, DecentralizedOptimizer) or base._outer is not None:
+        if not isinstance(base, DecentralizedOptimizer) or isinstance(base.driver.rule, DCatalystRule):
             raise TypeError(f"DCatalyst wraps a torchdecopt method, once; got {type(base).__name__} or its wrapper")
-        if base._has_momentum:
+        driver, noisy = base.driver, base.local_steps is not None
+        if not driver.rule.supports.outer_loop:
             raise ValueError(f"{type(base).__name__} is accelerated already; use it alone, or wrap SONATA")
         if base.worker_grad_evals.any():
             raise ValueError("the base has already stepped; wrap a new one, then call load_state_dict")
-        noisy = base.local_steps is not None
-        if not noisy and delta is None and base._pace()[0] is None:
+        named = driver.rule.pace(driver.state, driver.context()).delta
+        if not noisy and delta is None and named is None:
             raise ValueError("a base with lam=0 has no scale from which to choose delta; give delta")
-        if noisy and mu and delta is None and not base._pace()[0]:
+        if noisy and mu and delta is None and not named:
             raise ValueError("with local_steps and the default lam, mu needs a delta to act on; give both or neither")
         if max_momentum is None:
-            max_momentum = 0.5 if noisy else 1.0
-        outer = OuterLoop(
-            _checks.optional("delta", delta, zero=True),
-            _checks.optional("mu", mu, zero=True),
-            None if inner_rounds is None else _checks.count("inner_rounds", inner_rounds),
-            _checks.number("max_momentum", max_momentum, zero=True, most=1),
-            noisy,
+            max_momentum = _NOISY_MOMENTUM if noisy else 1.0
+        rule = DCatalystRule(
+            driver.rule,
+            checks.optional("delta", delta, zero=True),
+            checks.optional("mu", mu, zero=True),
+            None if inner_rounds is None else checks.count("inner_rounds", inner_rounds),
+            checks.number("max_momentum", max_momentum, zero=True, most=1),
         )
-        super().__init__([{"params": base._layout.params}], {})
+        super().__init__([{"params": driver.layout.params}], {})
         self.base, self.defaults, self.param_groups = base, base.defaults, base.param_groups
-        base._outer = outer
-        base._rebuild()
+        driver.restart(driver.layout, rule)
 
     def step(self, closure: Callable[..., Any] | None = None) -> Any:
         """One step of the base."""
@@ -92,30 +188,16 @@ class DCatalyst(torch.optim.Optimizer):
         else:
             super().add_param_group(param_group)
 
-    def state_dict(self) -> dict[str, Any]:
-        """The state of the base and of the outer loop."""
-        for before in self._optimizer_state_dict_pre_hooks.values():
-            before(self)
-        state = self.base.state_dict()
-        for after in self._optimizer_state_dict_post_hooks.values():
-            state = after(self, state) or state
-        return state
+    def _export(self) -> dict[str, Any]:
+        return self.base.state_dict()
 
-    def load_state_dict(self, state_dict: dict[str, Any]) -> None:
-        """Restore what :meth:`state_dict` returned."""
-        for before in self._optimizer_load_state_dict_pre_hooks.values():
-            state_dict = before(self, state_dict) or state_dict
-        self.base.load_state_dict(state_dict)
-        for after in self._optimizer_load_state_dict_post_hooks.values():
-            after(self)
+    def _import(self, state: dict[str, Any]) -> None:
+        self.base.load_state_dict(state)
 
     def __getattr__(self, name: str) -> Any:
         if name.startswith("_") or "base" not in vars(self):
             raise AttributeError(f"DCatalyst has no attribute {name!r}")
         return getattr(self.base, name)
-
-    def __getstate__(self) -> dict[str, Any]:
-        return {name: value for name, value in vars(self).items() if name != "step"}
 
 
 AnyOptimizer = DecentralizedOptimizer | DCatalyst

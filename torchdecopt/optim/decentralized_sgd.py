@@ -5,12 +5,36 @@ from typing import Any
 import torch
 from torch import Tensor
 
+from torchdecopt.engine.optimizer import DecentralizedOptimizer, Params
+from torchdecopt.engine.rule import Context, Rule, Supports
+from torchdecopt.engine.state import State
+from torchdecopt.network import gossip as operators
 from torchdecopt.network.backend import GossipBackend
 from torchdecopt.network.gossip import Gossip, PlainGossip
-from torchdecopt.optim.base import DecentralizedOptimizer, Params
-from torchdecopt.optim.local import LocalSteps
-from torchdecopt.optim.proximal import Inner, check_gossip, local_solver
+from torchdecopt.solvers.closure_work import Inner
+from torchdecopt.solvers.local_steps import LocalSteps
 from torchdecopt.solvers.torch_solver import TorchSolver
+
+
+class DecentralizedSGDRule(Rule[State]):
+    """The update of :class:`DecentralizedSGD`."""
+
+    supports = Supports(prox=False)
+
+    def __init__(self, backend: GossipBackend, gossip: Gossip | None, inner: Inner, steps: int) -> None:
+        super().__init__(backend)
+        self._gossip = operators.checked(gossip, self.topology) or PlainGossip()
+        self.work = work = LocalSteps(inner, steps, lam=0.0, tracked=False, descends=False)
+        self.settings = {"gossip": self._gossip, "inner solver": work.solver}
+
+    def init(self, x: Tensor) -> State:
+        return State()
+
+    def round(self, state: State, x: Tensor, context: Context) -> tuple[State, Tensor]:
+        return state, context.link.mix(self._gossip, x)[0]  # the local steps have led to x
+
+    def tuning(self, state: State, context: Context) -> dict[str, float | None]:
+        return {"lr": float(context.scope.groups[0]["lr"]), "gossip_steps": self._gossip.steps}
 
 
 class DecentralizedSGD(DecentralizedOptimizer):
@@ -32,8 +56,6 @@ class DecentralizedSGD(DecentralizedOptimizer):
     tensor([1., 1.])
     """
 
-    _takes_prox = False
-
     def __init__(
         self,
         params: Params,
@@ -45,28 +67,10 @@ class DecentralizedSGD(DecentralizedOptimizer):
         local_steps: int = 1,
         **options: Any,
     ) -> None:
-        self._require(backend)
-        check_gossip(gossip, backend)
+        DecentralizedSGDRule.accepted(backend)
         if (lr is None) == (inner is None):
             raise ValueError("give DecentralizedSGD either lr, or inner=TorchSolver(…) with its own step size")
         if local_steps is None:
             raise ValueError("DecentralizedSGD needs local_steps of at least 1")
-        solver = local_solver(inner or TorchSolver(torch.optim.SGD, lr=lr))
-        self._gossip = gossip or PlainGossip()
-        settings = {"gossip": self._gossip, "inner solver": solver}
-        super().__init__(params, backend, solver.defaults, settings, solver, local_steps, **options)
-
-    def _reset(self) -> None:
-        assert self._stepper is not None and self._solver is not None and self.local_steps is not None
-        self._local = LocalSteps(self._layout, self._stepper, self.local_steps, 0.0, None, self._solver.reset)
-
-    def _local_round(self, local: LocalSteps, t: Tensor) -> Tensor:
-        x = t.clone()
-        self._mix(self._gossip, x)
-        return x
-
-    def _tuning(self) -> dict[str, float | None]:
-        return {"lr": float(self.param_groups[0]["lr"]), "gossip_steps": self._gossip.steps}
-
-    def _pace(self) -> tuple[float | None, int]:
-        return None, 2
+        rule = DecentralizedSGDRule(backend, gossip, inner or TorchSolver(torch.optim.SGD, lr=lr), local_steps)
+        super().__init__(params, rule, **options)

@@ -1,53 +1,45 @@
 """DPAG."""
 
+from dataclasses import dataclass
 from typing import Any
 
+import torch
 from torch import Tensor
 
-from torchdecopt import _checks
+from torchdecopt.engine.optimizer import DecentralizedOptimizer, Params
+from torchdecopt.engine.rule import Context, Supports
+from torchdecopt.engine.state import Momentum, State, Vector
 from torchdecopt.network.backend import GossipBackend
 from torchdecopt.network.gossip import Gossip
-from torchdecopt.optim.base import Params
-from torchdecopt.optim.first_order import FirstOrderMethod
+from torchdecopt.optim.first_order import Estimates, NesterovRule
 from torchdecopt.prox import ProxLike
 
 
-class NesterovMethod(FirstOrderMethod):
-    """What DPAG and Mudag share: their arguments, and the momentum ``(1 − √(μ lr)) / (1 + √(μ lr))``."""
-
-    _saved = ("_lead", "_h")
-    _has_momentum = True
-    _gossip: Gossip
-
-    def __init__(
-        self,
-        params: Params,
-        backend: GossipBackend,
-        lr: float | None = None,
-        mu: float | None = None,
-        gossip: Gossip | None = None,
-        prox: ProxLike | None = None,
-        **options: Any,
-    ) -> None:
-        if not mu:
-            raise ValueError(
-                f"{type(self).__name__} needs the strong convexity mu, above 0; "
-                "without it use AcceleratedSPDO, or DCatalyst over SONATA"
-            )
-        self._mu = _checks.number("mu", mu)
-        self._gossip = self._choose_gossip(backend, gossip, contraction=0.3)
-        super().__init__(params, backend, lr, prox, {"mu": self._mu, "gossip": self._gossip}, **options)
-
-    def _reset(self) -> None:
-        super()._reset()
-        self._lead, self._h = self._layout.zeros(), self._layout.zeros()  # y − x, and the correction
-
-    def _momentum(self, lr: Tensor | float) -> Tensor | float:
-        root = (self._mu * lr) ** 0.5
-        return (1 - root) / (1 + root)
+@dataclass(frozen=True)
+class DPAGState(State):
+    estimates: Estimates
+    lead: Momentum  # y − x
+    h: Vector
 
 
-class DPAG(NesterovMethod):
+class DPAGRule(NesterovRule[DPAGState]):
+    """The update of :class:`DPAG`."""
+
+    supports = Supports(outer_loop=False)
+
+    def init(self, x: Tensor) -> DPAGState:
+        return DPAGState(self.gradients.init(x), torch.zeros_like(x), torch.zeros_like(x))
+
+    def round(self, state: DPAGState, x: Tensor, context: Context) -> tuple[DPAGState, Tensor]:
+        link, y = context.link, x + state.lead
+        estimates, g, lr = self.gradients.at(state.estimates, y, context)
+        h = state.h + link.change(self.gossip, state.h + g)
+        (t,) = link.mix(self.gossip, context.objective.prox(y - lr * (g + h), lr))
+        (y,) = link.mix(self.gossip, t + self.momentum(lr) * (t - x))
+        return DPAGState(estimates, y - t, h), t
+
+
+class DPAG(DecentralizedOptimizer):
     """Decentralized proximal accelerated gradient: a first-order rival that takes a prox.
 
     From ``y = x``, with ``m = (1 − √(μ lr)) / (1 + √(μ lr))``::
@@ -70,15 +62,14 @@ class DPAG(NesterovMethod):
     tensor([2., 2., 2.])
     """
 
-    def _round(self, x: Tensor) -> Tensor:
-        y = x + self._lead
-        g = self._estimate(y)
-        lr, change = self._lr(), self._h + g
-        self._mix(self._gossip, changes=[change])
-        self._h += change
-        t = self._prox(y - lr * (g + self._h), lr)
-        self._mix(self._gossip, t)
-        y = t + self._momentum(lr) * (t - x)
-        self._mix(self._gossip, y)
-        self._lead = y - t
-        return t
+    def __init__(
+        self,
+        params: Params,
+        backend: GossipBackend,
+        lr: float | None = None,
+        mu: float | None = None,
+        gossip: Gossip | None = None,
+        prox: ProxLike | None = None,
+        **options: Any,
+    ) -> None:
+        super().__init__(params, DPAGRule(backend, lr, mu, gossip, prox), **options)

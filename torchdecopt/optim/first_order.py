@@ -1,77 +1,126 @@
-"""What the methods that take one gradient step a round share: their step size."""
+"""What the rules that take one gradient step a round share: the gradient or its estimate, and the step size."""
 
-from typing import Any, ClassVar
+from dataclasses import dataclass
+from typing import Any
 
 from torch import Tensor
 
-from torchdecopt import _checks
+from torchdecopt import checks
+from torchdecopt.engine.rule import Context, Pace, Rule
+from torchdecopt.engine.state import S, State
+from torchdecopt.network import gossip as operators
 from torchdecopt.network.backend import GossipBackend
-from torchdecopt.network.gossip import Gossip, cheapest, settling_rounds
-from torchdecopt.optim.base import DecentralizedOptimizer, Params
-from torchdecopt.optim.outer_loop import stretched
-from torchdecopt.optim.proximal import check_gossip
-from torchdecopt.optim.step_size import POWER_ITERATIONS, Smoothness
+from torchdecopt.network.gossip import Gossip, cheapest
 from torchdecopt.prox import ProxLike
-from torchdecopt.solvers.curvature import smoothness
+from torchdecopt.solvers.svrg import LooplessSVRG, Snapshot
+from torchdecopt.tuning.step_size import Smoothness, StepSize
+
+_MOMENTUM_CONTRACTION = 0.3  # what the default gossip leaves under Nesterov's momentum
 
 
-class FirstOrderMethod(DecentralizedOptimizer):
-    """A method whose ``lr`` is the groups', or else ``_step_share / L`` for an estimated smoothness L."""
+@dataclass(frozen=True)
+class Estimates(State):
+    """What :class:`Gradients` remembers."""
 
-    _saved: ClassVar[tuple[str, ...]] = ("_smoothness", "_started")
-    _step_share = 1.0
-    _gossip: Gossip | None = None
+    smoothness: Smoothness | None
+    snapshot: Snapshot | None
+
+
+class Gradients:
+    """Supplies ``∇f_i(x)``, or the ``sampler``'s estimate of it, with a step size to match."""
+
+    def __init__(self, step_size: StepSize, sampler: LooplessSVRG | None) -> None:
+        self._step_size, self._sampler = step_size, sampler
+
+    def init(self, x: Tensor) -> Estimates:
+        """The state before the first round."""
+        return Estimates(self._step_size.init(x), self._sampler.init(x) if self._sampler else None)
+
+    def at(self, state: Estimates, x: Tensor, context: Context) -> tuple[Estimates, Tensor, Tensor | float]:
+        """The new state, the gradient at ``x``, and the step size."""
+        smoothness, snapshot = state.smoothness, state.snapshot
+        if self._sampler is None or snapshot is None:
+            gradient = context.objective.loss_gradient(x)
+            smoothness = self._step_size.before_solve(smoothness, x, gradient, context)
+        elif snapshot.ready:
+            snapshot, gradient = self._sampler.estimate(snapshot, x, context)
+        else:
+            snapshot, curvature = self._sampler.start(x, context, measure=smoothness is not None)
+            gradient, smoothness = (
+                snapshot.snapshot_gradient,
+                smoothness and self._step_size.measured(smoothness, curvature),
+            )
+        lr = self._step_size.lr(smoothness, context)
+        return Estimates(smoothness, snapshot), context.objective.complete(gradient, x), lr
+
+    def lr(self, state: Estimates, context: Context) -> float | None:
+        """The first group's step size, once there is one."""
+        if state.smoothness is None:
+            return float(context.scope.groups[0]["lr"])
+        return float(self._step_size.lr(state.smoothness, context)) if state.smoothness.value else None
+
+    def pace(self, state: Estimates, context: Context, least_rounds: int) -> Pace:
+        """Advice to an outer loop."""
+        advice = self._step_size.pace(state.smoothness, context).stretched(least_rounds)
+        return self._sampler.pace(state.snapshot, advice) if self._sampler and state.snapshot else advice
+
+
+class FirstOrderRule(Rule[S]):
+    """A rule that takes its steps from ``self.gradients``, and keeps their state in a field ``estimates``.
+
+    Args:
+        lr: the groups' step size; by default ``step_share / L``, for an estimated smoothness L.
+        gossip: the user's operator.
+        contraction: the most disagreement that the default operator may leave; ``None`` if there is no choice.
+        sampling: the arguments of a :class:`LooplessSVRG`, for a variance-reduced method.
+    """
 
     def __init__(
         self,
-        params: Params,
         backend: GossipBackend,
         lr: float | None,
         prox: ProxLike | None,
-        settings: dict[str, Any],
-        /,
-        **options: Any,
+        *,
+        step_share: float = 1.0,
+        gossip: Gossip | None = None,
+        contraction: float | None = None,
+        sampling: dict[str, Any] | None = None,
     ) -> None:
-        if options.pop("local_steps", None) is not None:
-            raise ValueError(f"{type(self).__name__} has no local_steps style; use SPDO, SONATA or GradientTracking")
-        defaults = {"prox": prox} if lr is None else {"prox": prox, "lr": _checks.number("lr", lr)}
-        settings = {"lr": None if lr is None else "given", **settings}
-        super().__init__(params, backend, defaults, settings, **options)
+        super().__init__(backend)
+        self.defaults = {"prox": prox} if lr is None else {"prox": prox, "lr": checks.number("lr", lr)}
+        self.settings = {"lr": None if lr is None else "given"}
+        if contraction is not None:
+            gossip = operators.checked(gossip, self.topology) or cheapest(self.topology, contraction)
+            self.gossip = self.settings["gossip"] = gossip
+        sampler = None if sampling is None else LooplessSVRG(backend, **sampling)
+        if sampler is not None:
+            self.settings.update(batch_size=sampler.batch_size, seed=sampler.seed)
+        self.gradients = Gradients(StepSize(step_share, lr is None, None, self.topology, gossip), sampler)
+        self.least_rounds = 1  # of an outer loop's inner loop, beyond what the gossip needs
 
-    def _choose_gossip(self, backend: GossipBackend, gossip: Gossip | None, contraction: float) -> Gossip:
-        self._require(backend)
-        check_gossip(gossip, backend)
-        return gossip or cheapest(backend.topology, contraction)
+    def tuning(self, state: Any, context: Context) -> dict[str, float | None]:
+        gossip = self.settings.get("gossip")
+        return {"lr": self.gradients.lr(state.estimates, context), "gossip_steps": gossip and gossip.steps}
 
-    def _reset(self) -> None:
-        layout = self._layout
-        self._started = False
-        self._smoothness = None if "lr" in self.defaults else Smoothness(self._channel, layout.zeros(), layout.eps)
+    def pace(self, state: Any, context: Context) -> Pace:
+        return self.gradients.pace(state.estimates, context, self.least_rounds)
 
-    def _estimate(self, x: Tensor) -> Tensor:
-        """``∇f_i(x)`` with a wrapper's term, keeping the smoothness up to date on the way."""
-        raw = self._gradient(x)
-        if self._smoothness is not None and self._smoothness.value:
-            self._smoothness.observe(x, raw)
-        elif self._smoothness is not None:
-            self._before_sending(raw)
-            self._smoothness.start(smoothness(self._gradient, x, raw, self._layout.eps, POWER_ITERATIONS), x, raw)
-        return self._shifted(raw, x)
 
-    def _lr(self) -> Tensor | float:
-        if self._smoothness is None:
-            return self._layout.option(self.param_groups, "lr")
-        return self._step_share / (self._smoothness.value + self._shift)
+class NesterovRule(FirstOrderRule[S]):
+    """A first-order rule with Nesterov's constant momentum, for a known strong convexity ``mu``."""
 
-    def _tuning(self) -> dict[str, float | None]:
-        values: dict[str, float | None] = {"gossip_steps": self._gossip.steps if self._gossip else None}
-        if self._smoothness is None:
-            return {"lr": float(self.param_groups[0]["lr"]), **values}
-        return {"lr": float(self._lr()) if self._smoothness.value else None, **values}
+    def __init__(
+        self, backend: GossipBackend, lr: float | None, mu: float | None, gossip: Gossip | None, prox: ProxLike | None
+    ) -> None:
+        if not mu:
+            raise ValueError(
+                f"{type(self).__name__.removesuffix('Rule')} needs the strong convexity mu, above 0; "
+                "without it use AcceleratedSPDO, or DCatalyst over SONATA"
+            )
+        super().__init__(backend, lr, prox, gossip=gossip, contraction=_MOMENTUM_CONTRACTION)
+        self._mu = self.settings["mu"] = checks.number("mu", mu)
 
-    def _pace(self) -> tuple[float | None, int]:
-        if self._smoothness is None:  # a given step has little room for more curvature
-            advice = 0.3 / max(float(self.param_groups[0]["lr"]), 1e-30), 3
-        else:
-            advice = self._smoothness.value, round(1 / self._step_share)
-        return stretched(advice, settling_rounds(self.backend.topology, self._gossip)) if self._gossip else advice
+    def momentum(self, lr: Tensor | float) -> Tensor | float:
+        """``(1 − √(μ lr)) / (1 + √(μ lr))``."""
+        root = (self._mu * lr) ** 0.5
+        return (1 - root) / (1 + root)

@@ -4,14 +4,27 @@ from typing import Any
 
 import torch
 
-from torchdecopt import _checks
+from torchdecopt import checks
+from torchdecopt.engine.optimizer import DecentralizedOptimizer, Params
+from torchdecopt.engine.rule import Context
 from torchdecopt.network.backend import GossipBackend
 from torchdecopt.network.gossip import Gossip, PlainGossip
-from torchdecopt.optim.base import Params
-from torchdecopt.optim.proximal import Inner
-from torchdecopt.optim.sonata import SONATA
+from torchdecopt.optim.proximal import Options, Tracking, tracking_options
+from torchdecopt.optim.sonata import SONATA, SONATARule
 from torchdecopt.prox import ProxLike
+from torchdecopt.solvers.closure_work import Inner
 from torchdecopt.solvers.torch_solver import TorchSolver
+
+_STEP_SHARE = 0.5  # of 1 / L, which leaves room for the tracker's delay
+
+
+class GradientTrackingRule(SONATARule):
+    """SONATA's rule: with the linear surrogate or, for several steps a round, with λ = 0."""
+
+    def tuning(self, state: Tracking, context: Context) -> dict[str, float | None]:
+        values = super().tuning(state, context)
+        lam = values.pop("lam")
+        return {**values, "lr": 1 / lam} if lam else values
 
 
 class GradientTracking(SONATA):
@@ -36,8 +49,6 @@ class GradientTracking(SONATA):
     tensor([2., 2., 2.])
     """
 
-    _step_share = 0.5
-
     def __init__(
         self,
         params: Params,
@@ -50,19 +61,13 @@ class GradientTracking(SONATA):
         local_steps: int | None = None,
         **options: Any,
     ) -> None:
-        self._lr = _checks.optional("lr", lr)
+        lr = checks.optional("lr", lr)
         if lr is not None and inner is not None:
             raise ValueError("give lr or inner, not both: an inner solver has its own step size")
         if local_steps is not None and lr is not None:
             inner = TorchSolver(torch.optim.SGD, lr=lr)
         lam, surrogate = (None, "linear") if inner is None and local_steps is None else (0.0, "full")
-        gossip = gossip or PlainGossip()
-        super().__init__(params, backend, lam, surrogate, 1.0, inner, gossip, prox, local_steps=local_steps, **options)
-
-    def _group_defaults(self) -> dict[str, Any]:
-        return {} if self._lr is None else {"lr": self._lr}
-
-    def _tuning(self) -> dict[str, float | None]:
-        values = super()._tuning()
-        lam = values.pop("lam")
-        return {**values, "lr": 1 / lam} if lam else values
+        own = Options(lam, None, inner, gossip or PlainGossip(), prox, local_steps, **tracking_options(options))
+        DecentralizedOptimizer.__init__(
+            self, params, GradientTrackingRule(backend, own, surrogate, 1.0, _STEP_SHARE, lr), **options
+        )

@@ -1,11 +1,45 @@
 """Mudag."""
 
+from dataclasses import dataclass
+from typing import Any
+
+import torch
 from torch import Tensor
 
-from torchdecopt.optim.dpag import NesterovMethod
+from torchdecopt.engine.optimizer import DecentralizedOptimizer, Params
+from torchdecopt.engine.rule import Context, Supports
+from torchdecopt.engine.state import Momentum, State, Vector
+from torchdecopt.network.backend import GossipBackend
+from torchdecopt.network.gossip import Gossip
+from torchdecopt.optim.first_order import Estimates, NesterovRule
+from torchdecopt.prox import ProxLike
 
 
-class Mudag(NesterovMethod):
+@dataclass(frozen=True)
+class MudagState(State):
+    estimates: Estimates
+    lead: Momentum  # y − x
+    h: Vector  # x − s⁻, built from gossip's changes alone, so that rounding cannot shift its mean
+
+
+class MudagRule(NesterovRule[MudagState]):
+    """The update of :class:`Mudag`."""
+
+    supports = Supports(prox=False, outer_loop=False)
+
+    def init(self, x: Tensor) -> MudagState:
+        return MudagState(self.gradients.init(x), torch.zeros_like(x), torch.zeros_like(x))
+
+    def round(self, state: MudagState, x: Tensor, context: Context) -> tuple[MudagState, Tensor]:
+        y = x + state.lead
+        estimates, g, lr = self.gradients.at(state.estimates, y, context)
+        sent = y - lr * g + state.h
+        change = context.link.change(self.gossip, sent)
+        t = sent + change
+        return MudagState(estimates, self.momentum(lr) * (t - x), state.h + change), t
+
+
+class Mudag(DecentralizedOptimizer):
     """Multi-consensus decentralized accelerated gradient: a first-order rival for smooth objectives.
 
     From ``y = s⁻ = x``, with ``m = (1 − √(μ lr)) / (1 + √(μ lr))``::
@@ -23,17 +57,14 @@ class Mudag(NesterovMethod):
     tensor([2., 2., 2.])
     """
 
-    _takes_prox = False
-
-    def _round(self, x: Tensor) -> Tensor:
-        # `_h` holds x − s⁻, built from gossip's changes alone so that rounding cannot shift its mean.
-        y = x + self._lead
-        g = self._estimate(y)
-        lr = self._lr()
-        t = y - lr * g + self._h
-        change = t.clone()
-        self._mix(self._gossip, changes=[change])
-        self._h += change
-        t += change
-        self._lead = self._momentum(lr) * (t - x)
-        return t
+    def __init__(
+        self,
+        params: Params,
+        backend: GossipBackend,
+        lr: float | None = None,
+        mu: float | None = None,
+        gossip: Gossip | None = None,
+        prox: ProxLike | None = None,
+        **options: Any,
+    ) -> None:
+        super().__init__(params, MudagRule(backend, lr, mu, gossip, prox), **options)

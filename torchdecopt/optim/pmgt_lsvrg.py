@@ -1,19 +1,44 @@
 """PMGT-LSVRG."""
 
 from collections.abc import Sequence
+from dataclasses import dataclass
 from typing import Any
 
+import torch
 from torch import Tensor
 
+from torchdecopt.engine.optimizer import DecentralizedOptimizer, Params
+from torchdecopt.engine.rule import Context
+from torchdecopt.engine.state import State, Vector
 from torchdecopt.network.backend import GossipBackend
 from torchdecopt.network.gossip import Gossip
-from torchdecopt.optim.base import Params
-from torchdecopt.optim.first_order import FirstOrderMethod
-from torchdecopt.optim.svrg import LooplessSVRG
+from torchdecopt.optim.first_order import Estimates, FirstOrderRule
 from torchdecopt.prox import ProxLike
 
+_STEP_SHARE = 0.5  # of 1 / L, which leaves room for the estimate's variance
+_CONTRACTION = 0.55  # what the default gossip leaves
 
-class PMGTLSVRG(FirstOrderMethod):
+
+@dataclass(frozen=True)
+class PMGTLSVRGState(State):
+    estimates: Estimates
+    h: Vector
+
+
+class PMGTLSVRGRule(FirstOrderRule[PMGTLSVRGState]):
+    """The update of :class:`PMGTLSVRG`."""
+
+    def init(self, x: Tensor) -> PMGTLSVRGState:
+        return PMGTLSVRGState(self.gradients.init(x), torch.zeros_like(x))
+
+    def round(self, state: PMGTLSVRGState, x: Tensor, context: Context) -> tuple[PMGTLSVRGState, Tensor]:
+        estimates, g, lr = self.gradients.at(state.estimates, x, context)
+        h = state.h + context.link.change(self.gossip, state.h + g)
+        (x,) = context.link.mix(self.gossip, context.objective.prox(x - lr * (g + h), lr))
+        return PMGTLSVRGState(estimates, h), x
+
+
+class PMGTLSVRG(DecentralizedOptimizer):
     """Proximal gradient tracking with multiple gossip and a loopless SVRG estimate ``g`` of ``∇f_i(x)``::
 
         h ← mix(h + g) − g;   x ← mix(prox(x − lr (g + h)))
@@ -44,10 +69,6 @@ class PMGTLSVRG(FirstOrderMethod):
     Reference: section 4.3 of the DCatalyst paper.
     """
 
-    _saved = ("_h", "_svrg")
-    _step_share = 0.5
-    _gossip: Gossip
-
     def __init__(
         self,
         params: Params,
@@ -62,24 +83,8 @@ class PMGTLSVRG(FirstOrderMethod):
         seed: int = 0,
         **options: Any,
     ) -> None:
-        self._gossip = self._choose_gossip(backend, gossip, contraction=0.55)
-        self._svrg = LooplessSVRG(backend, num_samples, batch_size, importance, seed)
-        settings = {"gossip": self._gossip, "batch_size": batch_size, "seed": seed}
-        super().__init__(params, backend, lr, prox, settings, **options)
-
-    def _reset(self) -> None:
-        super()._reset()
-        self._h = self._layout.zeros()
-        self._svrg.reset(self._h)
-
-    def _round(self, x: Tensor) -> Tensor:
-        g = self._shifted(self._svrg.estimate(self, x), x)
-        lr, change = self._lr(), self._h + g
-        self._mix(self._gossip, changes=[change])
-        self._h += change
-        x = self._prox(x - lr * (g + self._h), lr)
-        self._mix(self._gossip, x)
-        return x
-
-    def _pace(self) -> tuple[float | None, int]:
-        return self._svrg.pace(super()._pace())
+        sampling = {"num_samples": num_samples, "batch_size": batch_size, "importance": importance, "seed": seed}
+        rule = PMGTLSVRGRule(
+            backend, lr, prox, step_share=_STEP_SHARE, gossip=gossip, contraction=_CONTRACTION, sampling=sampling
+        )
+        super().__init__(params, rule, **options)

@@ -1,20 +1,75 @@
 """PUDA: Prox-ED, EXTRA and DIGing."""
 
-from typing import Any, ClassVar
+from dataclasses import dataclass
+from typing import Any
 
 import torch
 from torch import Tensor
 
-from torchdecopt import _checks
+from torchdecopt import checks
+from torchdecopt.engine.optimizer import DecentralizedOptimizer, Params
+from torchdecopt.engine.rule import Context
+from torchdecopt.engine.state import State, Vector
 from torchdecopt.network.backend import GossipBackend
 from torchdecopt.network.gossip import PlainGossip, settling_rounds
-from torchdecopt.optim.base import Params
-from torchdecopt.optim.first_order import FirstOrderMethod
-from torchdecopt.optim.outer_loop import stretched
+from torchdecopt.optim.first_order import Estimates, FirstOrderRule
 from torchdecopt.prox import ProxLike
 
 
-class PUDA(FirstOrderMethod):
+@dataclass(frozen=True)
+class PUDAState(State):
+    estimates: Estimates
+    dual: Vector  # u / lr, which stays valid when lr changes
+    cx: Vector  # C x, which the round before has worked out
+
+
+class PUDARule(FirstOrderRule[PUDAState]):
+    """The update of :class:`PUDA`."""
+
+    def __init__(
+        self,
+        backend: GossipBackend,
+        lr: float | None,
+        variant: str,
+        prox: ProxLike | None,
+        sampling: dict[str, Any] | None = None,
+    ) -> None:
+        topology = self.accepted(backend)
+        self._variant = checks.choice("variant", variant, ("prox_ed", "extra", "diging"))
+        lowest = min(0.0, topology.spectrum[0])
+        share = {"prox_ed": 1.0, "extra": (5 + 3 * lowest) / 6, "diging": (1 + lowest) ** 2 / 3}[variant]
+        # An estimate's variance takes up half of the room.
+        super().__init__(backend, lr, prox, step_share=share if sampling is None else share / 2, sampling=sampling)
+        self.settings["variant"] = variant
+        # The dual variable settles at the pace of plain gossip, and never in a single round.
+        self.least_rounds = max(3, (4 if variant == "diging" else 2) * settling_rounds(topology, PlainGossip()))
+
+    def init(self, x: Tensor) -> PUDAState:
+        return PUDAState(self.gradients.init(x), torch.zeros_like(x), torch.zeros_like(x))
+
+    def round(self, state: PUDAState, x: Tensor, context: Context) -> tuple[PUDAState, Tensor]:
+        def disagreement(*parts: Tensor) -> list[Tensor]:
+            """``D a`` for each part, in one exchange."""
+            return context.link.mix(PlainGossip(), changes=[-part for part in parts])
+
+        estimates, g, lr = self.gradients.at(state.estimates, x, context)
+        z, cx = x - state.cx - lr * (g + state.dual), state.cx
+        if self._variant == "prox_ed":
+            bz = disagreement(z)[0] / 2
+            x = context.objective.prox(z - bz, lr)
+        else:
+            x = context.objective.prox(z, lr)
+            once = disagreement(z) if x is z else disagreement(z, x)
+            if self._variant == "extra":
+                bz, cx = once[0] / 2, once[-1] / 2
+            else:
+                twice = disagreement(*once)
+                bz, cx = twice[0], 2 * once[-1] - twice[-1]
+        dual = state.dual + torch.where(torch.as_tensor(lr, device=x.device) > 0, bz / lr, 0)
+        return PUDAState(estimates, dual, cx), x
+
+
+class PUDA(DecentralizedOptimizer):
     """The proximal unified decentralized algorithm. With ``D = I − W`` and ``u`` starting at 0::
 
         z = x − C x − lr ∇f_i(x) − u;   u ← u + B z;   x ← prox(A z)
@@ -42,8 +97,6 @@ class PUDA(FirstOrderMethod):
     Reference: section 4.2 of the DCatalyst paper, after Alghunaim et al. (2020).
     """
 
-    _saved: ClassVar[tuple[str, ...]] = ("_dual", "_cx")
-
     def __init__(
         self,
         params: Params,
@@ -53,45 +106,4 @@ class PUDA(FirstOrderMethod):
         prox: ProxLike | None = None,
         **options: Any,
     ) -> None:
-        self._require(backend)
-        self._variant = _checks.choice("variant", variant, ("prox_ed", "extra", "diging"))
-        lowest = min(0.0, backend.topology.spectrum[0])
-        self._step_share = {"prox_ed": 1.0, "extra": (5 + 3 * lowest) / 6, "diging": (1 + lowest) ** 2 / 3}[variant]
-        super().__init__(params, backend, lr, prox, {"variant": variant, **self._more_settings()}, **options)
-
-    def _more_settings(self) -> dict[str, Any]:
-        return {}
-
-    def _reset(self) -> None:
-        super()._reset()
-        # u / lr, which stays valid when lr changes, and C x, which the round before has worked out.
-        self._dual, self._cx = self._layout.zeros(), self._layout.zeros()
-
-    def _round(self, x: Tensor) -> Tensor:
-        g = self._estimate(x)
-        lr = self._lr()
-        z = x - self._cx - lr * (g + self._dual)
-        if self._variant == "prox_ed":
-            (dz,) = self._disagreement(z)
-            bz, x = dz / 2, self._prox(z - dz / 2, lr)
-        else:
-            x = self._prox(z, lr)
-            once = self._disagreement(z) if x is z else self._disagreement(z, x)
-            if self._variant == "extra":
-                bz, self._cx = once[0] / 2, once[-1] / 2
-            else:
-                twice = self._disagreement(*once)
-                bz, self._cx = twice[0], 2 * once[-1] - twice[-1]
-        self._dual += torch.where(torch.as_tensor(lr, device=x.device) > 0, bz / lr, 0)
-        return x
-
-    def _disagreement(self, *parts: Tensor) -> list[Tensor]:
-        """``D a`` for each part, in one exchange."""
-        changes = [-part for part in parts]
-        self._mix(PlainGossip(), changes=changes)
-        return changes
-
-    def _pace(self) -> tuple[float | None, int]:
-        # The dual variable settles at the pace of plain gossip, and never in a single round.
-        turns = 4 if self._variant == "diging" else 2
-        return stretched(super()._pace(), max(3, turns * settling_rounds(self.backend.topology, PlainGossip())))
+        super().__init__(params, PUDARule(backend, lr, variant, prox), **options)

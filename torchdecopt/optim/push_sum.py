@@ -1,15 +1,62 @@
 """SONATA on directed and time-varying graphs."""
 
+from dataclasses import dataclass
 from typing import Any
 
+import torch
 from torch import Tensor
 
+from torchdecopt.engine.optimizer import DecentralizedOptimizer, Params
+from torchdecopt.engine.rule import Context, Supports
+from torchdecopt.engine.state import Vector
+from torchdecopt.engine.work import Task
 from torchdecopt.network.backend import GossipBackend
 from torchdecopt.network.gossip import Gossip, PlainGossip
-from torchdecopt.optim.base import Params
-from torchdecopt.optim.proximal import Inner
-from torchdecopt.optim.sonata import SONATA
+from torchdecopt.optim.proximal import Options, Tracking, tracking_options
+from torchdecopt.optim.sonata import SONATA, SONATARule
 from torchdecopt.prox import ProxLike
+from torchdecopt.solvers.closure_work import Inner
+
+
+@dataclass(frozen=True, kw_only=True)
+class PushSumState(Tracking):
+    """``h`` holds ``φ y − ∇f_i(x)``, which sums to zero."""
+
+    mass: Tensor  # φ
+    known: Vector  # the point at which the last round ended
+    raw: Vector  # the gradient of the loss there
+
+
+class PushSumSONATARule(SONATARule):
+    """The update of :class:`PushSumSONATA`. λ follows the smoothness: the dissimilarity assumes symmetric weights."""
+
+    supports = Supports(directed_graphs=True)
+
+    def __init__(self, backend: GossipBackend, options: Options, surrogate: str, relaxation: float) -> None:
+        topology, gossip = self.accepted(backend), options.gossip
+        if not isinstance(gossip, PlainGossip):
+            raise ValueError(f"push-sum takes PlainGossip only, got {gossip!r}")
+        # Disagreement that circles a directed graph grows unless the step is below gap^(3/2) / L.
+        gap = 1 - topology.rho**gossip.steps if options.lam is None and topology.directed else 1.0
+        super().__init__(backend, options, surrogate, relaxation, min(0.5, gap**1.5), follows_smoothness=True)
+        self._gossip = gossip
+
+    def init(self, x: Tensor) -> PushSumState:
+        zeros = torch.zeros_like(x)
+        return PushSumState(**self.tracking(x), mass=x.new_ones(len(x), 1), known=zeros, raw=zeros)
+
+    def round(self, state: Any, x: Tensor, context: Context) -> tuple[PushSumState, Tensor]:
+        objective, link = context.objective, context.link
+        raw = state.raw if state.started and x.equal(state.known) else objective.loss_gradient(x)
+        g = objective.complete(raw, x)
+        link.require_finite(g)
+        weight = self.weight.before_solve(state.weight, x, raw, context)
+        task = Task(x, g, (state.h + g) / state.mass - g, self.weight.lam(weight, context), state.memory)
+        t = self.work.solve(task, objective, context.scope)
+        x, mass = link.push(self._gossip, x.lerp(t.point, self.relaxation), state.mass)
+        raw = objective.loss_gradient(x)
+        h = state.h + link.change(self._gossip, state.h + objective.complete(raw, x))
+        return state.but(h=h, memory=t.memory, weight=weight, started=True, mass=mass, known=x, raw=raw), x
 
 
 class PushSumSONATA(SONATA):
@@ -34,9 +81,6 @@ class PushSumSONATA(SONATA):
     Reference: Sun, Scutari and Daneshmand, Distributed optimization based on gradient tracking revisited, 2022.
     """
 
-    _saved = ("_mass", "_known", "_raw")
-    _takes_directed = True
-
     def __init__(
         self,
         params: Params,
@@ -49,38 +93,8 @@ class PushSumSONATA(SONATA):
         prox: ProxLike | None = None,
         **options: Any,
     ) -> None:
-        self._require(backend)
-        for name in ("local_steps", "messages", "tracker_init"):
-            if options.get(name) is not None:
+        for name, value in tracking_options(options).items():
+            if value is not None:
                 raise ValueError(f"PushSumSONATA has no {name}; use SONATA on an undirected graph")
-        gossip = gossip or PlainGossip()
-        if not isinstance(gossip, PlainGossip):
-            raise ValueError(f"push-sum takes PlainGossip only, got {gossip!r}")
-        # Disagreement that circles a directed graph grows unless the step is below gap^(3/2) / L.
-        gap = 1 - backend.topology.rho**gossip.steps if lam is None and backend.topology.directed else 1.0
-        self._step_share = min(0.5, gap**1.5)
-        super().__init__(params, backend, lam, surrogate, relaxation, inner, gossip, prox, **options)
-
-    @property
-    def _solves(self) -> bool:
-        return False  # λ follows the smoothness: the dissimilarity's measure assumes symmetric weights
-
-    def _reset(self) -> None:
-        super()._reset()
-        self._mass = self._layout.zeros(1) + 1
-        self._known, self._raw = self._layout.zeros(), self._layout.zeros()
-
-    def _round(self, x: Tensor) -> Tensor:
-        # `_h` holds φ y − ∇f_i(x), which sums to zero, and `_raw` the gradient at `_known`.
-        if not self._started or not x.equal(self._known):
-            self._raw = self._gradient(x)
-        g = self._shifted(self._raw, x)
-        self._before_sending(g)
-        t = self._solve(x, self._raw, g, (self._h + g) / self._mass - g, self._lam()).x
-        x, mass = x.lerp(t, self._relaxation) * self._mass, self._mass.clone()
-        self._mix(self._gossip, x, mass)
-        x /= mass
-        raw = self._gradient(x)
-        self._track(self._shifted(raw, x))
-        self._mass, self._raw, self._known, self._started = mass, raw, x, True
-        return x
+        own = Options(lam, None, inner, gossip or PlainGossip(), prox)
+        DecentralizedOptimizer.__init__(self, params, PushSumSONATARule(backend, own, surrogate, relaxation), **options)

@@ -4,16 +4,38 @@ from typing import Any
 
 from torch import Tensor
 
-from torchdecopt import _checks
+from torchdecopt import checks
+from torchdecopt.engine.optimizer import DecentralizedOptimizer, Params
+from torchdecopt.engine.rule import Context, Supports
 from torchdecopt.network.backend import GossipBackend
 from torchdecopt.network.gossip import Gossip
-from torchdecopt.optim.base import Params
-from torchdecopt.optim.local import LocalSteps
-from torchdecopt.optim.proximal import Inner, ProximalMethod, Send
+from torchdecopt.optim.proximal import Options, ProximalRule, Tracking, Turn, tracking_options
 from torchdecopt.prox import ProxLike
+from torchdecopt.solvers.closure_work import Inner
 
 
-class SPDO(ProximalMethod):
+class SPDORule(ProximalRule[Tracking]):
+    """The update of :class:`SPDO`."""
+
+    supports = Supports(prox=False)
+    descends = True
+
+    def init(self, x: Tensor) -> Tracking:
+        return Tracking(**self.tracking(x))
+
+    def round(self, state: Tracking, x: Tensor, context: Context) -> tuple[Tracking, Tensor]:
+        turn = Turn(self, state, x, context)  # g = ∇f_i(v)
+        turn.track()  # h ← mix(h + g) − g
+        t = turn.solve()
+        v = t.centre + t.descent  # v − (∇f_i(t) + h) / λ
+        if self.mu:
+            ratio = self.mu * t.inverse_lam()
+            v.lerp_(t.point, ratio / (1 + ratio))
+        (v,) = turn.mix(v)
+        return turn.state, v
+
+
+class SPDO(DecentralizedOptimizer):
     """Stabilized proximal decentralized optimization. On a complete graph it is S-DANE.
 
     Per worker and round, with the parameters as ``v``::
@@ -48,8 +70,6 @@ class SPDO(ProximalMethod):
     Reference: the SPDO paper (Takezawa et al., 2025).
     """
 
-    _takes_prox = False
-
     def __init__(
         self,
         params: Params,
@@ -63,20 +83,5 @@ class SPDO(ProximalMethod):
         local_steps: int | None = None,
         **options: Any,
     ) -> None:
-        lam = _checks.optional("lam", lam)
-        super().__init__(params, backend, lam, mu, inner, gossip, prox, {}, {}, local_steps=local_steps, **options)
-
-    def _update(self, x: Tensor, c: Tensor, t: Tensor, descent: Tensor, lam: float, send: Send) -> Tensor:
-        mu = self._mu or 0.0
-        v = (c + descent).lerp_(t, mu / (mu + lam))
-        send(v)
-        return v
-
-    def _local_round(self, local: LocalSteps, t: Tensor) -> Tensor:
-        descent = local.descent(t, self.param_groups)
-        ratio = self._mu * local.inverse_lam(descent) if self._mu else None
-        v = descent.add_(local.centre)
-        if ratio is not None:
-            v = (v + ratio * t) / (1 + ratio)
-        self._track(local.mean_gradient, v)
-        return v
+        own = Options(checks.optional("lam", lam), mu, inner, gossip, prox, local_steps, **tracking_options(options))
+        super().__init__(params, SPDORule(backend, own), **options)

@@ -3,13 +3,14 @@
 from collections.abc import Sequence
 from typing import Any
 
-from torch import Tensor
-
+from torchdecopt.engine.optimizer import DecentralizedOptimizer, Params
 from torchdecopt.network.backend import GossipBackend
-from torchdecopt.optim.base import Params
-from torchdecopt.optim.puda import PUDA
-from torchdecopt.optim.svrg import LooplessSVRG
+from torchdecopt.optim.puda import PUDA, PUDARule
 from torchdecopt.prox import ProxLike
+
+
+class VREXTRARule(PUDARule):
+    """EXTRA's rule, on sampled gradients."""
 
 
 class VREXTRA(PUDA):
@@ -27,8 +28,6 @@ class VREXTRA(PUDA):
     tensor([2., 2.])
     """
 
-    _saved = ("_svrg",)
-
     def __init__(
         self,
         params: Params,
@@ -42,20 +41,5 @@ class VREXTRA(PUDA):
         seed: int = 0,
         **options: Any,
     ) -> None:
-        self._require(backend)
-        self._svrg = LooplessSVRG(backend, num_samples, batch_size, importance, seed)
-        super().__init__(params, backend, lr, "extra", prox, **options)
-        self._step_share /= 2  # leaves room for the estimate's variance
-
-    def _more_settings(self) -> dict[str, Any]:
-        return {"batch_size": self._svrg.batch_size, "seed": self._svrg.seed}
-
-    def _reset(self) -> None:
-        super()._reset()
-        self._svrg.reset(self._dual)
-
-    def _estimate(self, x: Tensor) -> Tensor:
-        return self._shifted(self._svrg.estimate(self, x), x)
-
-    def _pace(self) -> tuple[float | None, int]:
-        return self._svrg.pace(super()._pace())
+        sampling = {"num_samples": num_samples, "batch_size": batch_size, "importance": importance, "seed": seed}
+        DecentralizedOptimizer.__init__(self, params, VREXTRARule(backend, lr, "extra", prox, sampling), **options)

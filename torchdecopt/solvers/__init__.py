@@ -1,1 +1,1 @@
-"""Solvers for a worker's local subproblem, and the rules that stop them."""
+"""Local work: solvers for a worker's subproblem, local steps, and sampled gradients."""

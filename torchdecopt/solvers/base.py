@@ -5,7 +5,7 @@ from abc import ABC, abstractmethod
 import torch
 from torch import Tensor
 
-from torchdecopt import _checks
+from torchdecopt import checks
 from torchdecopt.solvers.stopping import RelativeTolerance, StoppingRule
 from torchdecopt.solvers.subproblem import Solution, Subproblem, norm
 
@@ -41,9 +41,9 @@ class InnerSolver(ABC):
         if stop is not None and not isinstance(stop, StoppingRule):
             raise TypeError(f"stop must be a rule such as RelativeTolerance(), got {stop!r}")
         self.lr = lr
-        self._limits_given = steps is not None or stop is not None
-        self.steps = DEFAULT_CAP if steps is None else _checks.count("the inner solver's steps", steps)
-        self.stop = stop if self._limits_given else RelativeTolerance()
+        self.limits_given = steps is not None or stop is not None
+        self.steps = DEFAULT_CAP if steps is None else checks.count("the inner solver's steps", steps)
+        self.stop = stop if self.limits_given else RelativeTolerance()
 
     @abstractmethod
     def _begin(self, problem: Subproblem) -> Iteration: ...

@@ -7,6 +7,8 @@ from torch import Tensor
 
 from torchdecopt.solvers.subproblem import Gradient, norm
 
+POWER_ITERATIONS = 8  # for a step size; the path corrects what they miss
+
 
 def fixed_noise(like: Tensor, seed: int = 0) -> Tensor:
     """A pseudo-random unit row, the same on all ranks, that leaves the global generator alone."""

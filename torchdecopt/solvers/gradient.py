@@ -3,7 +3,7 @@
 import torch
 from torch import Tensor
 
-from torchdecopt import _checks
+from torchdecopt import checks
 from torchdecopt.solvers.base import InnerSolver, Iteration
 from torchdecopt.solvers.curvature import coarse, smoothness
 from torchdecopt.solvers.stopping import StoppingRule
@@ -20,7 +20,7 @@ class GradientDescent(InnerSolver):
     """
 
     def __init__(self, lr: float | None = None, steps: int | None = None, stop: StoppingRule | None = None) -> None:
-        super().__init__(_checks.optional("lr", lr), steps, stop)
+        super().__init__(checks.optional("lr", lr), steps, stop)
 
     def _begin(self, problem: Subproblem) -> Iteration:
         return _Descent(problem)

@@ -10,7 +10,7 @@ from dataclasses import dataclass
 
 from torch import Tensor
 
-from torchdecopt import _checks
+from torchdecopt import checks
 from torchdecopt.solvers.subproblem import Subproblem
 
 
@@ -29,7 +29,7 @@ class RelativeTolerance(StoppingRule):
     sigma: float = 1.0
 
     def __post_init__(self) -> None:
-        _checks.number("sigma", self.sigma)
+        checks.number("sigma", self.sigma)
 
     def bound(self, problem: Subproblem, distance: Tensor) -> Tensor:
         return self.sigma * (problem.lam + problem.shift) * distance
@@ -42,7 +42,7 @@ class AbsoluteTolerance(StoppingRule):
     tolerance: float = 1e-8
 
     def __post_init__(self) -> None:
-        _checks.number("tolerance", self.tolerance)
+        checks.number("tolerance", self.tolerance)
 
     def bound(self, problem: Subproblem, distance: Tensor) -> float:
         return self.tolerance
@@ -55,7 +55,7 @@ class PolynomialTightening(StoppingRule):
     mu: float = 0.0
 
     def __post_init__(self) -> None:
-        _checks.number("mu", self.mu, zero=True)
+        checks.number("mu", self.mu, zero=True)
 
     def bound(self, problem: Subproblem, distance: Tensor) -> Tensor:
         r = problem.outer_round
@@ -72,7 +72,7 @@ class GeometricTightening(StoppingRule):
     mu: float = 0.0
 
     def __post_init__(self) -> None:
-        _checks.number("mu", self.mu, zero=True)
+        checks.number("mu", self.mu, zero=True)
 
     def bound(self, problem: Subproblem, distance: Tensor) -> Tensor:
         rate = 1 - math.sqrt(self.mu / problem.lam) if problem.lam > self.mu else 0.0

@@ -20,6 +20,11 @@ def dot(a: Tensor, b: Tensor) -> Tensor:
     return (a * b).sum(1, keepdim=True)
 
 
+def movable(slope: Tensor, lr: Tensor | float | None) -> Tensor:
+    """``slope`` without the entries of groups whose ``lr`` is 0, which no solver can reduce."""
+    return slope * (lr > 0) if isinstance(lr, Tensor) or lr == 0 else slope
+
+
 @dataclass
 class Subproblem:
     """``F(x) = f(x) + ⟨correction, x⟩ + lam / 2 ‖x − centre‖² + r(x)``, one per row."""
@@ -49,7 +54,7 @@ class Subproblem:
     def residual(self, x: Tensor, slope: Tensor, lr: Tensor | float) -> Tensor:
         """The norm of F's gradient or, with a prox, of its gradient mapping."""
         if self.prox is None:
-            return norm(slope)
+            return norm(movable(slope, self.lr))
         return norm(((x - self.descend(x, slope, lr)) / lr).nan_to_num(0))
 
 

@@ -1,13 +1,15 @@
 """Any first-order ``torch.optim`` optimizer as the inner solver."""
 
 import copy
-from collections.abc import Mapping, Sequence
+from collections.abc import Callable, Mapping, Sequence
 from typing import Any
 
 import torch
 from torch import Tensor
 
-from torchdecopt import _checks
+from torchdecopt import checks
+from torchdecopt.engine.layout import Groups, Layout, Slot
+from torchdecopt.engine.work import Work
 
 
 class TorchSolver:
@@ -41,10 +43,11 @@ class TorchSolver:
         if kwargs.get("maximize") or kwargs.get("differentiable"):
             raise ValueError("TorchSolver cannot maximize or be differentiable; to maximize, negate the loss")
         self.optimizer_class, self.kwargs, self.reset = optimizer_class, kwargs, reset
-        self.steps = None if steps is None else _checks.count("the inner solver's steps", steps)
-        self.defaults: dict[str, Any] = self._build([torch.zeros(1, 1)]).defaults
+        self.steps = None if steps is None else checks.count("the inner solver's steps", steps)
+        self.defaults: dict[str, Any] = self.build([torch.zeros(1, 1)]).defaults
 
-    def _build(self, params: list[Any]) -> torch.optim.Optimizer:
+    def build(self, params: list[Any]) -> torch.optim.Optimizer:
+        """The torch optimizer itself."""
         return self.optimizer_class(params, **self.kwargs)
 
     def __repr__(self) -> str:
@@ -55,47 +58,86 @@ class TorchStepper:
     """A ``TorchSolver``'s optimizer, bound to every hosted worker's row of every parameter.
 
     Separate rows keep workers apart even under optimizers that are not element-wise.
-
-    Args:
-        tensors: ``[workers, *shape]`` for each parameter; stepped in place.
-        owners: the index of each parameter's group.
-        keys: a name for each parameter in saved state.
     """
 
-    def __init__(
-        self, solver: TorchSolver, tensors: Sequence[Tensor], owners: Sequence[int], keys: Sequence[str]
-    ) -> None:
-        self._rows = {key: [row.detach() for row in tensor] for key, tensor in zip(keys, tensors, strict=True)}
-        self._owners = sorted(set(owners))
-        members = list(zip(owners, self._rows.values(), strict=True))
-        self.optimizer = solver._build(
-            [{"params": [row for i, rows in members if i == group for row in rows]} for group in self._owners]
+    def __init__(self, solver: TorchSolver, layout: Layout) -> None:
+        self._rows = {slot.key: [row.detach() for row in slot.live()] for slot in layout.slots}
+        self._owners = sorted({slot.owner for slot in layout.slots})
+        self._optimizer = solver.build(
+            [
+                {"params": [row for slot in layout.slots if slot.owner == owner for row in self._rows[slot.key]]}
+                for owner in self._owners
+            ]
         )
 
-    def step(self, tensors: Sequence[Tensor], gradients: Sequence[Tensor], groups: Sequence[Mapping[str, Any]]) -> None:
-        """Step ``tensors`` along ``gradients`` with the options that ``groups`` hold now."""
-        for rows, tensor, gradient in zip(self._rows.values(), tensors, gradients, strict=True):
-            for row, value, slope in zip(rows, tensor, gradient, strict=True):
+    def step(self, slots: Sequence[Slot], live: Sequence[Tensor], gradients: Sequence[Tensor], groups: Groups) -> None:
+        """Step the ``live`` values of some parameters along ``gradients``, with the options of ``groups``."""
+        stepped = []
+        for slot, tensor, gradient in zip(slots, live, gradients, strict=True):
+            for row, value, slope in zip(self._rows[slot.key], tensor, gradient, strict=True):
                 if not row.is_set_to(value):  # the model has moved, or changed its memory format
-                    row.grad, row.data = None, value
+                    row.data = value
                 row.grad = slope if slope.stride() == row.stride() else torch.empty_like(row).copy_(slope)
-        for group, owner in zip(self.optimizer.param_groups, self._owners, strict=True):
-            group.update({key: groups[owner][key] for key in self.optimizer.defaults if key in groups[owner]})
-        self.optimizer.step()
+                stepped.append(row)
+        for group, owner in zip(self._optimizer.param_groups, self._owners, strict=True):
+            group.update({key: groups[owner][key] for key in self._optimizer.defaults if key in groups[owner]})
+        try:
+            self._optimizer.step()
+        finally:
+            for row in stepped:
+                row.grad = None
+        for slot in slots:
+            slot.commit()
+
+    def clear(self) -> None:
+        """Forget all momentum and moments."""
+        self._optimizer.state.clear()
 
     def export(self, worker: int) -> dict[str, dict[str, Any]]:
-        """A copy of the state of the ``worker``-th hosted worker."""
-        state = self.optimizer.state
-        return {key: copy.deepcopy(state[rows[worker]]) for key, rows in self._rows.items() if rows[worker] in state}
+        """A copy of the state of the ``worker``-th hosted worker, by the parameters' keys."""
+        state = self._optimizer.state
+        return {
+            str(key): copy.deepcopy(state[rows[worker]]) for key, rows in self._rows.items() if rows[worker] in state
+        }
 
     def restore(self, worker: int, saved: Mapping[str, Mapping[str, Any]]) -> None:
         """The inverse of :meth:`export`; parameters that are not stepped here are passed over."""
         for key, rows in self._rows.items():
             row = rows[worker]
-            self.optimizer.state.pop(row, None)
-            for name, value in saved.get(key, {}).items():
+            self._optimizer.state.pop(row, None)
+            for name, value in saved.get(str(key), {}).items():
                 if isinstance(value, Tensor) and value.shape == row.shape and name != "step":
                     value = torch.empty_like(row).copy_(value)
                 elif isinstance(value, Tensor):
                     value = value.to(row.device if value.ndim else value.device, copy=True)
-                self.optimizer.state[row][name] = value
+                self._optimizer.state[row][name] = value
+
+
+class TorchWork(Work):
+    """Work that steps a ``TorchSolver``'s optimizer, and keeps its state from round to round."""
+
+    stepper: TorchStepper
+
+    def __init__(self, solver: TorchSolver) -> None:
+        super().__init__(solver.defaults, float(solver.kwargs.get("lr") or 0))
+        self.solver, self._workers = solver, range(0)
+
+    def bind(self, layout: Layout) -> None:
+        put_back = self.checkpoint()
+        self.stepper, self._workers = TorchStepper(self.solver, layout), range(len(layout.backend.workers))
+        put_back()
+
+    def checkpoint(self) -> Callable[[], None]:
+        kept = [self.export(row) for row in self._workers]
+
+        def put_back() -> None:
+            for row, saved in enumerate(kept):
+                self.restore(row, saved)
+
+        return put_back
+
+    def export(self, row: int) -> dict[str, Any]:
+        return self.stepper.export(row)
+
+    def restore(self, row: int, saved: Mapping[str, Any]) -> None:
+        self.stepper.restore(row, saved)

@@ -8,7 +8,7 @@ from pathlib import Path
 import numpy as np
 from filelock import FileLock
 
-from torchdecopt import _checks
+from torchdecopt import checks
 from torchdecopt.experiment.data.samples import Samples, Source
 from torchdecopt.experiment.limits import require_memory
 
@@ -26,7 +26,7 @@ def images(name: str, root: str, download: bool = True) -> Source:
     """MNIST or Fashion-MNIST from ``root``. One process per host downloads it; the others wait."""
     from torchvision import datasets
 
-    kind = getattr(datasets, _checks.choice("dataset.name", name, ("MNIST", "FashionMNIST")))
+    kind = getattr(datasets, checks.choice("dataset.name", name, ("MNIST", "FashionMNIST")))
     folder = Path(root).expanduser()
     files = [folder / name / "raw" / Path(archive).stem for archive, _ in kind.resources]
     where = f"put the unpacked files {', '.join(f.name for f in files)} in {files[0].parent}, or set dataset.root"
@@ -67,12 +67,12 @@ def synthetic_ridge(
     Rows come from ``N(0, Σ)``, whose eigenvalues are uniform from ``lowest`` to ``highest``, both included.
     Targets are ``⟨a, x*⟩`` plus noise of variance ``noise``, with ``x* ~ N(5, I)``.
     """
-    shape = _checks.count("dataset.samples", samples), _checks.count("dataset.features", features)
+    shape = checks.count("dataset.samples", samples), checks.count("dataset.features", features)
     require_memory(16 * samples * features + 24 * features**2, "the synthetic data", "use fewer samples or features")
-    low, high = _checks.number("dataset.lowest", lowest), _checks.number("dataset.highest", highest)
+    low, high = checks.number("dataset.lowest", lowest), checks.number("dataset.highest", highest)
     rng = np.random.default_rng(seed)
     variances = np.concatenate([[low, high], rng.uniform(min(low, high), max(low, high), features)])[:features]
     basis, truth = np.linalg.qr(rng.normal(size=(features, features)))[0], rng.normal(5, 1, features)
     inputs = rng.normal(size=shape) @ (basis * np.sqrt(variances)).T
-    spread = _checks.number("dataset.noise", noise, zero=True) ** 0.5
+    spread = checks.number("dataset.noise", noise, zero=True) ** 0.5
     return Source(Samples(inputs, inputs @ truth + rng.normal(0, spread, samples)))

@@ -12,7 +12,7 @@ from omegaconf import DictConfig, OmegaConf
 from scipy import sparse
 from torch import Tensor
 
-from torchdecopt import _checks
+from torchdecopt import checks
 from torchdecopt.experiment.data.samples import Samples, Source
 from torchdecopt.experiment.limits import require_memory
 from torchdecopt.experiment.losses import LOSSES
@@ -41,15 +41,15 @@ def open_source(cfg: DictConfig) -> Source:
     """Read the dataset, and take the subsample and the test split that it asks for."""
     options: Any = OmegaConf.to_container(cfg.dataset, resolve=True)
     limit, fraction = options.pop("limit", None), options.pop("test_fraction", 0)
-    _checks.choice("dataset.standardize", options.pop("standardize", False), (True, False))
-    _checks.number("dataset.test_fraction", fraction, zero=True, most=0.9)
+    checks.choice("dataset.standardize", options.pop("standardize", False), (True, False))
+    checks.number("dataset.test_fraction", fraction, zero=True, most=0.9)
     source: Source = instantiate(options, _partial_=True, _convert_="all")()
     if source.train is None:
         if limit is not None or fraction:
             raise ValueError("dataset.limit and dataset.test_fraction need a single file; use dataset.test_path")
         return source
     if limit is not None:
-        source.train = source.train.take(slice(_checks.count("dataset.limit", limit)))
+        source.train = source.train.take(slice(checks.count("dataset.limit", limit)))
     if fraction:
         if source.test is not None:
             raise ValueError("give dataset.test_fraction or dataset.test_path, not both")
@@ -158,7 +158,7 @@ class _Labels:
     """Turns the labels of files into the targets of a loss."""
 
     def __init__(self, problem: DictConfig, workers: list[dict[str, Any]]) -> None:
-        self._loss = _checks.choice("problem.loss", problem.loss, LOSSES)
+        self._loss = checks.choice("problem.loss", problem.loss, LOSSES)
         self._text = any(fact["text"] for fact in workers)
         found = [fact["classes"] for fact in workers]
         self._classes = None if None in found else np.unique(self._spell([c for own in found for c in own]))

@@ -10,7 +10,7 @@ from pathlib import Path
 import numpy as np
 import pandas as pd
 
-from torchdecopt import _checks
+from torchdecopt import checks
 from torchdecopt.experiment.data.samples import Samples
 from torchdecopt.experiment.data.text import read_text
 
@@ -20,7 +20,7 @@ _HEADER_WITHIN = 100  # lines
 
 def read_csv(path: Path, label: str, ignore: Sequence[str], decimal: str | None, encoding: str | None) -> Samples:
     """Read a table whose header names the ``label`` column. Errors count rows as a spreadsheet does."""
-    _checks.choice("dataset.decimal", decimal, (None, "point", "comma"))
+    checks.choice("dataset.decimal", decimal, (None, "point", "comma"))
     text = unicodedata.normalize("NFC", read_text(path, encoding))
     label = unicodedata.normalize("NFC", label)
     skipped, delimiter = _find_header(text, label, path)

@@ -9,7 +9,7 @@ from pathlib import Path
 
 from matplotlib.figure import Figure
 
-from torchdecopt import _checks
+from torchdecopt import checks
 from torchdecopt.experiment.report import figures
 from torchdecopt.experiment.report.page import Page, write_csv
 from torchdecopt.experiment.report.runs import COSTS, Curve, Run, differing, find, group
@@ -27,7 +27,7 @@ def write_report(
 ) -> Path:
     """Write PNG figures, ``report.csv`` and ``report.html`` into ``out``, and return the page's path."""
     runs = find(directories)
-    metric, tolerance = _target(runs, None if metric in COSTS else metric, _checks.optional("the tolerance", tolerance))
+    metric, tolerance = _target(runs, None if metric in COSTS else metric, checks.optional("the tolerance", tolerance))
     for key in [*split, *filter(None, [against])]:
         if all(run.setting(key) is None for run in runs):
             raise ValueError(

@@ -15,7 +15,7 @@ from matplotlib.figure import Figure
 from matplotlib.lines import Line2D
 from matplotlib.ticker import EngFormatter, MaxNLocator
 
-from torchdecopt.experiment.checkpoint import write_atomically
+from torchdecopt.checkpoint import write_atomically
 from torchdecopt.experiment.report.runs import COSTS, Curve, Run, group, trend
 from torchdecopt.experiment.run_directory import RunDirectory
 

@@ -1,0 +1,71 @@
+"""The source keeps to docs/architecture.md, and that page's new method works."""
+
+import ast
+import graphlib
+import re
+from pathlib import Path
+
+import pytest
+import torch
+from cases import GRAPH, Logistic
+
+import torchdecopt as tdo
+
+ROOT = Path(__file__).parents[1]
+MODULES = {
+    ".".join(path.relative_to(ROOT).with_suffix("").parts).removesuffix(".__init__"): ast.parse(path.read_text())
+    for path in (ROOT / "torchdecopt").rglob("*.py")
+}
+LAYERS = ["network", "engine", "solvers", "tuning", "optim", "experiment"]
+EXAMPLE = re.search(r"```python\n(.*?)```", (ROOT / "docs" / "architecture.md").read_text(), re.DOTALL)[1]
+NOT_OURS = re.compile(r"_(replace|asdict|fields|target_|foreach_\w+|buffers|non_persistent_buffers_set)|__\w+__")
+
+
+def imports(tree):
+    for node in ast.walk(tree):
+        if isinstance(node, ast.ImportFrom) and node.module in MODULES:
+            yield from (m if (m := f"{node.module}.{name.name}") in MODULES else node.module for name in node.names)
+
+
+def foreign_underscores(tree):
+    nodes = list(ast.walk(tree))
+    own = {node.attr for node in nodes if isinstance(node, ast.Attribute) and isinstance(node.ctx, ast.Store)}
+    own |= {node.name for node in nodes if isinstance(node, ast.FunctionDef)}
+    used = {node.attr for node in nodes if isinstance(node, ast.Attribute)} - own
+    used |= {name.name for node in nodes if isinstance(node, ast.ImportFrom) for name in node.names}
+    return {name for name in used if re.match(r"_(?!optimizer_)", name) and not NOT_OURS.fullmatch(name)}
+
+
+def test_imports_run_one_way():
+    graph = {name: set(imports(tree)) for name, tree in MODULES.items()}
+    graphlib.TopologicalSorter(graph).prepare()
+    for name, imported in graph.items():
+        layers = [LAYERS.index(part) for module in imported if (part := module.split(".")[1]) in LAYERS]
+        own = name.split(".")[1] if "." in name else ""
+        highest = LAYERS.index(own) if own in LAYERS else len(LAYERS) - (1 if own == "__main__" else 2)
+        assert max(layers, default=0) <= highest, name
+
+
+def test_no_module_reads_anothers_underscore_names():
+    trees = {**MODULES, "docs/architecture.md": ast.parse(EXAMPLE)}
+    assert {name: found for name, tree in trees.items() if (found := foreign_underscores(tree))} == {}
+
+
+@pytest.mark.parametrize("wrap", [False, True])
+def test_the_architectures_new_method_converges_and_resumes(wrap):
+    exec(EXAMPLE, names := {"__name__": __name__})
+
+    def build():
+        problem = Logistic(backend := tdo.InProcessBackend(GRAPH))
+        optimizer = names["ExactDiffusion"]([problem.x], backend)
+        return problem, tdo.DCatalyst(optimizer) if wrap else optimizer
+
+    (problem, optimizer), (again, resumed) = build(), build()
+    for _ in range(3):
+        optimizer.step(problem)
+    resumed.load_state_dict(optimizer.state_dict())
+    for _ in range(200):
+        resumed.step(again)
+    again()
+    assert again.x.grad.mean(0).norm() < 1e-6 and again.rows().std(0).max() < 1e-6
+    assert torch.is_tensor(resumed.state_dict()["workers"]["0"]["h"])

@@ -1,0 +1,1 @@
+"""Runs any rule: the torch contract, whole rounds, idle workers and saved state."""

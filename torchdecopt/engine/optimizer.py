@@ -1,0 +1,238 @@
+"""What all the optimizers share: the ``torch.optim`` contract around a driver."""
+
+from collections.abc import Callable, Iterable, Iterator
+from contextlib import AbstractContextManager, contextmanager
+from typing import Any
+
+import torch
+from torch import Tensor, nn
+
+from torchdecopt import checks
+from torchdecopt.engine import groups, snapshot, startup
+from torchdecopt.engine.buffers import Buffers
+from torchdecopt.engine.driver import Driver
+from torchdecopt.engine.layout import by_worker
+from torchdecopt.engine.link import Fault
+from torchdecopt.engine.rule import Rule
+from torchdecopt.engine.work import StepwiseWork
+from torchdecopt.errors import NonFiniteError
+
+Params = nn.Module | Iterable[Tensor] | Iterable[dict[str, Any]] | Iterable[tuple[str, Tensor]]
+
+
+class HookedOptimizer(torch.optim.Optimizer):
+    """An optimizer with a state of its own making, around which torch's state hooks run as usual."""
+
+    _step_supports_amp_scaling = True  # so that GradScaler calls step() even after an overflow
+
+    def state_dict(self) -> dict[str, Any]:
+        """A copy of all the hosted workers' state, their parameters included. Loads with ``weights_only``.
+
+        It changes nothing and sends nothing, so any rank may call it at any time between steps.
+        """
+        for before in self._optimizer_state_dict_pre_hooks.values():
+            before(self)
+        state = self._export()
+        for after in self._optimizer_state_dict_post_hooks.values():
+            state = state if (replaced := after(self, state)) is None else replaced
+        return state
+
+    def load_state_dict(self, state_dict: dict[str, Any]) -> None:
+        """Restore the state, and with it these workers' parameters, their ``requires_grad`` and the buffers.
+
+        Raises:
+            CheckpointError: before changing anything, if the state is another method's, model's,
+                topology's or worker's.
+        """
+        state = state_dict.copy() if isinstance(state_dict, dict) else state_dict
+        for before in self._optimizer_load_state_dict_pre_hooks.values():
+            state = state if (replaced := before(self, state)) is None else replaced
+        self._import(state)
+        for after in self._optimizer_load_state_dict_post_hooks.values():
+            after(self)
+
+    def _export(self) -> dict[str, Any]:
+        raise NotImplementedError
+
+    def _import(self, state: dict[str, Any]) -> None:
+        raise NotImplementedError
+
+    def __getstate__(self) -> dict[str, Any]:
+        # An LR scheduler plants a `step` on the instance that is bound to this very object.
+        return {name: value for name, value in vars(self).items() if name != "step"}
+
+    def __setstate__(self, state: dict[str, Any]) -> None:
+        keys = set(state["defaults"])
+        super().__setstate__(state)
+        for added in self.defaults.keys() - keys:
+            del self.defaults[added]
+
+
+class DecentralizedOptimizer(HookedOptimizer):
+    """Base class of the methods.
+
+    Building one is a collective: the ranks compare their set-up, and all workers take worker 0's
+    parameters and buffers. Between steps you may set the weights, and training goes on from them. You may
+    also freeze, unfreeze, add or cast parameters, on all ranks at the same step. Freezing loses no state; a
+    parameter that is new to the run, or was cast, restarts the method from the current values.
+
+    Args:
+        params: parameters, parameter groups or a module. A group may set ``weight_decay``, and ``lr`` and
+            ``prox`` where the method has them.
+        rule: the method's update, which knows the backend.
+        module: the module whose buffers to look after, when ``params`` is not the module itself.
+        buffers: ``"gossip"`` mixes floating-point buffers once a round; ``"local"`` leaves them all alone.
+        sync: whether to start all workers from worker 0's parameters and buffers.
+        nonfinite: on a NaN or Inf, ``"raise"`` a ``NonFiniteError`` before sending it, or ``"record"`` it
+            in ``fault`` and stay in step with the other ranks.
+    """
+
+    def __init__(
+        self,
+        params: Params,
+        rule: Rule[Any],
+        /,
+        *,
+        module: nn.Module | None = None,
+        buffers: str = "gossip",
+        sync: bool = True,
+        nonfinite: str = "raise",
+        local_steps: None = None,
+    ) -> None:
+        name = type(self).__name__
+        if local_steps is not None:
+            raise ValueError(f"{name} has no local_steps style; use SPDO, SONATA or GradientTracking")
+        raises = checks.choice("nonfinite", nonfinite, ("raise", "record")) == "raise"
+        gossiped = checks.choice("buffers", buffers, ("gossip", "local")) == "gossip"
+        if isinstance(params, nn.Module):
+            module, params = params, params.parameters()
+        self.backend = rule.backend
+        self._takes_prox = rule.supports.prox and not isinstance(rule.work, StepwiseWork)
+        super().__init__(params, {"weight_decay": 0.0, **rule.work.defaults, **rule.defaults})
+        self._driver = Driver(name, rule, self.param_groups, Buffers(module, self.backend, gossiped), sync, raises)
+
+    @property
+    def driver(self) -> Driver:
+        """The engine behind this optimizer. It is no part of the public interface."""
+        self._driver.groups = self.param_groups  # wrappers assign new lists
+        return self._driver
+
+    @property
+    def local_steps(self) -> int | None:
+        """The calls of ``step`` that make a round; ``None`` in the closure style."""
+        return self._driver.stepwise.steps if self._driver.stepwise else None
+
+    @local_steps.setter
+    def local_steps(self, steps: int) -> None:
+        if self._driver.stepwise is None:
+            raise ValueError("an optimizer keeps the style that it was built in; pass local_steps to the constructor")
+        self._driver.stepwise.steps = checks.count("local_steps", steps)
+
+    @property
+    def rounds(self) -> int:
+        """Completed rounds."""
+        return self._driver.mixer.tally.rounds
+
+    @property
+    def exchanges(self) -> int:
+        """Sequential message steps so far."""
+        return self._driver.mixer.tally.exchanges
+
+    @property
+    def bytes_sent(self) -> float:
+        """Bytes sent to neighbours so far, as a mean over all workers."""
+        return self._driver.mixer.tally.bytes_sent
+
+    @property
+    def worker_grad_evals(self) -> Tensor:
+        """Each hosted worker's gradients so far; with ``local_steps``, minibatches."""
+        return self._driver.grad_evals
+
+    @property
+    def grad_evals(self) -> float:
+        """The mean of ``worker_grad_evals``."""
+        return float(self.worker_grad_evals.mean())
+
+    @property
+    def fault(self) -> NonFiniteError | None:
+        """With ``nonfinite="record"``, the first NaN or Inf that this rank has sent."""
+        return self._driver.fault and self._driver.fault.error
+
+    @fault.setter
+    def fault(self, error: NonFiniteError | None) -> None:
+        self._driver.fault = None if error is None else Fault(error, self.exchanges)
+
+    @property
+    def pending(self) -> list[int]:
+        """Inside a closure: the rows whose gradient is needed. A simulation may skip the others."""
+        closure = self._driver.closure
+        return list(range(len(self.backend.workers))) if closure is None else closure.pending
+
+    @property
+    def tuning(self) -> dict[str, float]:
+        """The values in use, given or self-tuned, such as ``lam``, ``lr`` and ``gossip_steps``."""
+        driver = self.driver
+        values = driver.rule.tuning(driver.state, driver.context())
+        return {name: value for name, value in values.items() if value is not None}
+
+    @property
+    def correction(self) -> Tensor:
+        """In the SPDO and SONATA families, a copy of ``h``, ``[workers, d]``. It sums to zero over all workers."""
+        if (h := self._driver.rule.aim(self._driver.state).correction) is None:
+            raise AttributeError(f"{type(self).__name__} has no correction")
+        return h.clone()
+
+    def step(self, closure: Callable[..., Any] | None = None) -> Any:
+        """Take one round or, with ``local_steps``, one inner step. Returns the closure's first loss.
+
+        If the closure raises, all is as it was before the call, and calling again gives the undisturbed
+        result. Only where other ranks have already had a message of that round does the retry raise a
+        ``MismatchError``. If the gossip that ends a round of local steps raises, those steps stand.
+        """
+        scale, overflow = getattr(self, "grad_scale", None), getattr(self, "found_inf", None)
+        if closure is not None and overflow is not None:
+            raise RuntimeError(
+                "GradScaler cannot unscale the gradients of a closure: set local_steps, and call "
+                "scaler.step(optimizer) after backward()"
+            )
+        with torch.no_grad():
+            if self.local_steps is not None:
+                return self.driver.local_step(closure, scale, bool(overflow))
+            if closure is None:
+                raise TypeError(
+                    f"{type(self).__name__}.step needs a closure that computes the local gradient; for step() "
+                    "after backward(), build SPDO, SONATA or GradientTracking with local_steps"
+                )
+            return self.driver.closure_round(closure)
+
+    def join(self) -> AbstractContextManager[None]:
+        """Let ranks take different numbers of steps inside this block. Needs ``local_steps``.
+
+        A rank that leaves the block serves the others' rounds until all have left. The others go on at full
+        speed, towards the optimum of their own data. For several optimizers, write ``with a.join(), b.join():``.
+        """
+        return self.driver.join()
+
+    @contextmanager
+    def mean_model(self) -> Iterator[None]:
+        """Collective: inside this block every worker holds the mean parameters and gossiped buffers."""
+        driver, backend = self.driver, self.backend
+        tensors = [by_worker(t, backend) for t in [*driver.layout.params, *driver.buffers.shared().values()]]
+        own = [tensor.clone() for tensor in tensors]
+        try:
+            with backend.naming_collectives("mean_model()"):
+                startup.replace_rows(tensors, lambda rows: backend.mean(rows, round=self.rounds))
+            yield
+        finally:
+            for tensor, value in zip(tensors, own, strict=True):
+                tensor.copy_(value)
+
+    def add_param_group(self, param_group: dict[str, Any]) -> None:
+        groups.check(param_group, self.defaults, type(self).__name__, self._takes_prox)
+        super().add_param_group(groups.Group(param_group))
+
+    def _export(self) -> dict[str, Any]:
+        return snapshot.take(self.driver)
+
+    def _import(self, state: dict[str, Any]) -> None:
+        snapshot.restore(self.driver, state)

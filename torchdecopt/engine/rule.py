@@ -1,0 +1,111 @@
+"""The interface between a method and the driver."""
+
+from abc import ABC, abstractmethod
+from dataclasses import dataclass
+from typing import Any, ClassVar, Generic, NamedTuple
+
+from torch import Tensor
+
+from torchdecopt.engine.link import Link
+from torchdecopt.engine.objective import Objective
+from torchdecopt.engine.state import S
+from torchdecopt.engine.work import Aim, Scope, Work
+from torchdecopt.network.backend import GossipBackend
+from torchdecopt.network.topology import Topology
+
+
+class Supports(NamedTuple):
+    """What a rule can work with. The rest is refused when the optimizer is built."""
+
+    prox: bool = True
+    directed_graphs: bool = False
+    outer_loop: bool = True  # false for a rule with momentum of its own
+
+
+class Pace(NamedTuple):
+    """A rule's advice to an outer loop.
+
+    Attributes:
+        delta: a proximal weight that makes the rule quick, if it knows one.
+        rounds: how many it then needs.
+        guarded: whether it notices by itself that the iterates are running away.
+    """
+
+    delta: float | None
+    rounds: int
+    guarded: bool = False
+
+    def stretched(self, rounds: int) -> "Pace":
+        """Lengthened to at least ``rounds``: a longer loop can solve a weaker term."""
+        if rounds <= self.rounds:
+            return self
+        return self._replace(delta=self.delta and self.delta * self.rounds / rounds, rounds=rounds)
+
+
+@dataclass(frozen=True)
+class Context:
+    """All that a rule may use in a round. ``rounds`` is the number completed before it."""
+
+    objective: Objective
+    link: Link
+    scope: Scope
+    rounds: int
+
+
+class Rule(ABC, Generic[S]):
+    """A method's update, on ``[workers, d]`` rows. It holds settings only, and changes none of its inputs.
+
+    Attributes:
+        settings: what the ranks, and a saved state and its loader, must agree on.
+        defaults: the options of its parameter groups, beside those of its ``work``.
+        work: solves its subproblems, if it has any.
+        wrapper: describes the outer loop, if this rule is one.
+    """
+
+    supports: ClassVar[Supports] = Supports()
+
+    def __init__(self, backend: GossipBackend) -> None:
+        self.backend, self.topology = backend, self.accepted(backend)
+        self.settings: dict[str, Any] = {}
+        self.defaults: dict[str, Any] = {}
+        self.work = Work()
+        self.wrapper = "none"
+
+    @classmethod
+    def accepted(cls, backend: GossipBackend) -> Topology:
+        """The backend's topology, unless the rule cannot work on it."""
+        if not isinstance(backend, GossipBackend):
+            raise TypeError(
+                "the second argument must be a backend, such as DistributedBackend(Topology.ring(n)); "
+                f"got {type(backend).__name__}"
+            )
+        if backend.topology.directed and not cls.supports.directed_graphs:
+            raise ValueError(
+                f"{cls.__name__.removesuffix('Rule')} needs a fixed symmetric graph, and this one is "
+                "directed or time-varying; use PushSumSONATA (method=push_sum_sonata)"
+            )
+        return backend.topology
+
+    @abstractmethod
+    def init(self, x: Tensor) -> S:
+        """The state of a run that starts at ``x``."""
+
+    @abstractmethod
+    def round(self, state: S, x: Tensor, context: Context) -> tuple[S, Tensor]:
+        """One round from the parameters ``x``: the new state, and the new parameters."""
+
+    def tuning(self, state: S, context: Context) -> dict[str, float | None]:
+        """The values in use, for display."""
+        return {}
+
+    def pace(self, state: S, context: Context) -> Pace:
+        """Advice to an outer loop."""
+        return Pace(None, 2)
+
+    def aim(self, state: S) -> Aim:
+        """The linear and quadratic terms of the next subproblem."""
+        return Aim()
+
+    def centre(self, state: S, x: Tensor, context: Context) -> Tensor:
+        """Where the next round takes its first gradient. Local steps start there."""
+        return x

@@ -1,0 +1,110 @@
+"""A rule's state: frozen dataclasses whose annotations tell the driver what each tensor is."""
+
+import dataclasses
+from collections.abc import Callable, Mapping
+from enum import Enum
+from functools import cache
+from typing import Annotated, Any, ClassVar, Self, TypeVar, get_args, get_type_hints
+
+import torch
+from torch import Tensor
+
+
+class Role(Enum):
+    """What becomes of a ``[workers, d]`` tensor where the parameters are edited, or are held still."""
+
+    VECTOR = "stays as it is"
+    POSITION = "moves to the parameters"
+    MOMENTUM = "becomes zero"
+
+
+Vector = Annotated[Tensor, Role.VECTOR]
+Position = Annotated[Tensor, Role.POSITION]
+Momentum = Annotated[Tensor, Role.MOMENTUM]
+
+
+@dataclasses.dataclass(frozen=True)
+class State:
+    """All that a rule, or a part of one, remembers from round to round.
+
+    A tensor has one row per hosted worker; one as wide as the model is annotated as a ``Vector``, a
+    ``Position`` or a ``Momentum``. A field may hold another ``State``. Anything else is a plain value that
+    is the same on every worker. ``prefix`` and a field's name make its key in saved states.
+    """
+
+    prefix: ClassVar[str] = ""
+
+    def but(self, **changes: Any) -> Self:
+        """A copy with some fields changed."""
+        return dataclasses.replace(self, **changes)
+
+
+S = TypeVar("S", bound=State)
+
+
+def flatten(state: State) -> dict[str, Any]:
+    """Every value, under its key. Fields that are ``None`` are left out."""
+    found: dict[str, Any] = {}
+
+    def collect(key: str, value: Any, role: Role | None) -> Any:
+        if key in found:
+            raise TypeError(f"two fields of {type(state).__name__} have the key {key}; give one's class a prefix")
+        found[key] = value
+        return value
+
+    _mapped(state, collect)
+    return found
+
+
+def filled(template: S, values: Mapping[str, Any]) -> S:
+    """The inverse of :func:`flatten`, with the structure of ``template``."""
+    return _mapped(template, lambda key, value, role: values[key])
+
+
+def map_vectors(state: S, function: Callable[[str, Tensor], Tensor]) -> S:
+    """Apply ``function(key, tensor)`` to each tensor that is as wide as the model."""
+    return _mapped(state, lambda key, value, role: value if role is None else function(key, value))
+
+
+def at_rest(state: S, entries: Tensor, x: Tensor) -> S:
+    """``state`` with nothing left that would carry the masked ``entries`` away from ``x``."""
+
+    def rested(key: str, value: Any, role: Role | None) -> Any:
+        if role is Role.POSITION:
+            return torch.where(entries, x, value)
+        return value.masked_fill(entries, 0) if role is Role.MOMENTUM else value
+
+    return _mapped(state, rested)
+
+
+def with_vectors_of(state: S, other: S) -> S:
+    """``state`` with the ``Vector`` fields of ``other``; its positions and momenta stay."""
+    values = flatten(other)
+    return _mapped(state, lambda key, value, role: values[key] if role is Role.VECTOR else value)
+
+
+def has_inertia(state: State) -> bool:
+    """Whether :func:`at_rest` could change anything."""
+    roles: set[Role | None] = set()
+    _mapped(state, lambda key, value, role: roles.add(role))
+    return bool(roles & {Role.POSITION, Role.MOMENTUM})
+
+
+def _mapped(state: S, function: Callable[[str, Any, Role | None], Any]) -> S:
+    changes = {}
+    kind: type = type(state)
+    for name, role in _roles(kind):
+        if isinstance(value := getattr(state, name), State):
+            changes[name] = _mapped(value, function)
+        elif value is not None:
+            changes[name] = function(state.prefix + name, value, role)
+    return state.but(**changes)
+
+
+@cache
+def _roles(kind: type) -> list[tuple[str, Role | None]]:
+    def role(hint: Any) -> Role | None:
+        return hint if isinstance(hint, Role) else next(filter(None, map(role, get_args(hint))), None)
+
+    hints = get_type_hints(kind, include_extras=True)
+    return [(field.name, role(hints[field.name])) for field in dataclasses.fields(kind)]

@@ -1,0 +1,93 @@
+"""What a message belongs to, and the report for ranks that turn out to be doing different things."""
+
+import hashlib
+import json
+from collections.abc import Mapping
+from typing import NamedTuple
+
+import torch
+from torch import Tensor
+
+from torchdecopt.errors import MismatchError
+
+DIGEST_BYTES = 16
+STATEMENT_BYTES = 2048
+_LONGEST_TEXT = 200  # three texts, at up to three bytes a character, fit a statement
+_RANKS_NAMED = 6
+
+
+class Label(NamedTuple):
+    """Two ranks use each other's tensors only if their labels agree in all but ``note``.
+
+    Attributes:
+        activity: completes "the rank was in …".
+        content: all that fixes the message's length and meaning.
+        step: the exchange within a round, counted from 1; 0 in a collective.
+        note: anything that helps to explain a mismatch.
+    """
+
+    activity: str
+    content: str = ""
+    round: int | None = None
+    step: int = 0
+    note: str = ""
+
+    def digest(self) -> bytes:
+        """What travels ahead of the message."""
+        text = f"{self.activity}|{self.content}|{self.step}"
+        return hashlib.blake2b(text.encode(), digest_size=DIGEST_BYTES).digest()
+
+    def statement(self) -> bytes:
+        """The label in full, at a fixed length. It travels only after a mismatch."""
+        fields = [field[:_LONGEST_TEXT] if isinstance(field, str) else field for field in self]
+        return json.dumps(fields, ensure_ascii=False).encode().ljust(STATEMENT_BYTES)[:STATEMENT_BYTES]
+
+    def __str__(self) -> str:
+        if not self.step:
+            return f"{self.activity}, a collective that every rank must call"
+        return f"{self.activity}, at exchange {self.step}, with {self.content}" + (self.note and f" ({self.note})")
+
+
+def as_tensor(data: bytes) -> Tensor:
+    """Bytes in the form that a transport takes."""
+    return torch.frombuffer(bytearray(data), dtype=torch.uint8)
+
+
+def as_bytes(tensor: Tensor) -> bytes:
+    """The inverse of :func:`as_tensor`."""
+    return tensor.cpu().numpy().tobytes()
+
+
+def out_of_step(rank: int, own: Label, statements: Mapping[int, bytes], peer: int) -> MismatchError:
+    """The error of ``rank``, whose label differed from ``peer``'s. Statements that never came are blank."""
+    labels = {rank: own}
+    for other, statement in statements.items():
+        try:
+            labels[other] = Label(*json.loads(statement))
+        except (ValueError, TypeError):
+            continue
+    doing: dict[str, list[int]] = {}
+    for other, label in sorted(labels.items()):
+        doing.setdefault(str(label), []).append(other)
+    reports = [f"{_subject(ranks)} in {activity}" for activity, ranks in doing.items()]
+    if peer not in labels:
+        reports.append(f"rank {peer} was in something else")
+    if any(not label.step for label in labels.values()):
+        remedy = "Call collectives on all ranks after the same step, outside join() and not under `if rank == 0`"
+    elif len({(a.activity, a.step) for a in labels.values()}) < len({a.digest() for a in labels.values()}):
+        remedy = 'Freeze parameters and resize buffers on all ranks at the same step, or pass buffers="local"'
+    else:
+        remedy = "Step the optimizers equally often and in the same order on all ranks, or use join()"
+    return MismatchError(
+        f"the ranks are out of step, and nothing was mixed: {'; '.join(reports)}. {remedy}; "
+        "then restart from the last checkpoint",
+        peer,
+        own.round,
+    )
+
+
+def _subject(ranks: list[int]) -> str:
+    if len(ranks) == 1:
+        return f"rank {ranks[0]} was"
+    more = f" and {len(ranks) - _RANKS_NAMED} more" if len(ranks) > _RANKS_NAMED else ""
+    return f"ranks {', '.join(map(str, ranks[:_RANKS_NAMED]))}{more} were"

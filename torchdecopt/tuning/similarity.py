@@ -1,0 +1,165 @@
+"""Self-tuning of λ and of the gossip, from the dissimilarity that the iterates meet."""
+
+import math
+from collections.abc import Callable
+from dataclasses import dataclass
+from typing import NamedTuple
+
+import torch
+from torch import Tensor
+
+from torchdecopt.engine.rule import Context, Pace
+from torchdecopt.engine.state import State, Vector
+from torchdecopt.network.gossip import Gossip, cheapest
+from torchdecopt.network.topology import Topology
+from torchdecopt.solvers.curvature import coarse_ratio, smoothness
+from torchdecopt.solvers.subproblem import norm
+from torchdecopt.tuning.weight import Outcome, Weight
+
+LOOSEST = 0.6  # contraction of the gossip; weaker gossip cannot hold momentum
+_TIGHTEST = 0.25  # beyond this, more exchanges a round cost more than the rounds that they save
+_TIGHTENING, _TIGHTENINGS = 0.7, 4  # each of the first backoffs asks for this much less disagreement
+_FIRST_SHARE = 0.2  # of the largest local curvature: λ until the first measurement arrives
+_ABSORBED = 0.4  # of a worker's own curvature: the dissimilarity that its local solve takes up unaided
+_LEAST_SHARE = 1 / 30  # of the curvature: a smaller λ gains nothing, and SPDO divides rounding errors by it
+_KEPT_UNDER_OUTER_LOOP = 0.05  # of λ, where an outer loop's term does the rest of its work
+_RISE = 8.0  # a residual this many times its best means divergence
+_PATIENCE = 30  # rounds without a new best residual, beyond those that momentum needs, that mean a stall
+_NOISE = 30.0  # roundings within which a change measures nothing
+_MOST_CAUTION, _MOST_GROWTH = 1e4, 1e6  # where backing off ends, so that nothing overflows
+_POLL, _FIRST_POLL = "similarity", "curvature"
+
+
+class Reading(NamedTuple):
+    """Maxima over all workers for one round. A change is from the round before."""
+
+    move: float  # ‖c − c⁻‖
+    correction_change: float  # ‖h − h⁻‖
+    gradient_change: float  # ‖g − g⁻‖
+    excess: float  # correction_change − 0.4 gradient_change, worker by worker
+    residual: float
+    size: float  # ‖c‖
+    slope: float  # ‖g‖
+    unsolved: float  # 1 if an inner solve ran out of steps
+
+
+@dataclass(frozen=True)
+class Estimates(State):
+    """What the tuner has learnt, and the last round's vectors."""
+
+    prefix = "similarity/"
+
+    centre: Vector
+    gradient: Vector
+    correction: Vector
+    lam: float = 0.0
+    first: float = 0.0  # the first λ
+    measured: bool = False
+    contraction: float = LOOSEST  # what the gossip should achieve
+    unlikeness: float = 1.0
+    backoffs: int = 0
+    caution: float = 1.0  # a factor on the measured λ, which each backoff raises
+    doubt: float = 0.0  # from 0 to 1, how little the workers' own curvature is counted on
+    best: float = math.inf  # residual
+    best_round: int = 0
+
+
+class Similarity(Weight):
+    """Keeps λ near ``max_i (‖h − h⁻‖ − 0.4 ‖g − g⁻‖) / max_i ‖c − c⁻‖``, the same on all workers.
+
+    The correction ``h`` follows ``∇f − ∇f_i``, so its change is the dissimilarity of the Hessians along the
+    path, and λ has to cover the part that a worker's own curvature does not. Too small a λ makes the
+    iterates swing along the most dissimilar directions, which raises the measure. Should the residual still
+    grow or stall, the tuner backs off: λ doubles, the gossip tightens and the momentum restarts. The gossip
+    also tightens when λ is small beside the curvature, since a round then gains as much as its gossip
+    allows. Every quantity is a ratio, so the loss's scale does not matter.
+
+    Args:
+        gossip: an operator to keep to; by default the cheapest that achieves the ``loosest`` contraction or less.
+    """
+
+    def __init__(self, mu: float, topology: Topology, gossip: Gossip | None, loosest: float) -> None:
+        super().__init__(None, topology, gossip or cheapest(topology, loosest))
+        self._mu, self._loosest, self._chooses_gossip = mu, loosest, gossip is None
+
+    def init(self, x: Tensor) -> Estimates:
+        zeros = torch.zeros_like(x)
+        return Estimates(zeros, zeros, zeros)
+
+    def start(
+        self, state: Estimates, c: Tensor, loss_gradient: Tensor, context: Context, track: Callable[[], object]
+    ) -> tuple[Estimates, Tensor]:
+        """Agree on a first λ. The messages that carry the estimates also warm up the tracker."""
+        polls = context.link.polls
+        curvature = smoothness(context.objective.loss_gradient, c, loss_gradient, context.objective.eps)
+        polls.ask(_FIRST_POLL, curvature)
+        while not (answers := polls.answers(_FIRST_POLL)):
+            track()
+        lam = _FIRST_SHARE * (answers[0][0] or 1.0)
+        return state.but(lam=lam, first=lam), curvature
+
+    def after_round(self, state: Estimates, outcome: Outcome, context: Context) -> tuple[Estimates, bool]:
+        polls, backoffs = context.link.polls, state.backoffs
+        for answer in polls.answers(_POLL):
+            state = self._adjusted(state, Reading(*answer), context)
+            if state.backoffs > backoffs:
+                polls.clear(_POLL)
+                break
+        c, g, h = outcome.centre, outcome.loss_gradient, outcome.correction
+        if not outcome.first:
+            changes = norm(h - state.correction), norm(g - state.gradient)
+            excess = changes[0] - _ABSORBED * changes[1]
+            sizes = norm(c), norm(g)
+            polls.ask(
+                _POLL, norm(c - state.centre), *changes, excess, outcome.residual(), *sizes, outcome.unsolved.to(c)
+            )
+        return state.but(centre=c, gradient=g, correction=h), state.backoffs > backoffs
+
+    def lam(self, state: Estimates, context: Context) -> float:
+        return max(state.lam - context.objective.curvature, _KEPT_UNDER_OUTER_LOOP * state.lam)
+
+    def gossip(self, state: Estimates) -> Gossip:
+        if not self._chooses_gossip:
+            return super().gossip(state)
+        tightening = _TIGHTENING ** min(state.backoffs, _TIGHTENINGS)
+        return cheapest(self.topology, min(state.contraction, self._loosest) * tightening)
+
+    def unlikeness(self, state: Estimates) -> float:
+        return state.unlikeness
+
+    def pace(self, state: Estimates, context: Context) -> Pace:
+        return Pace(state.lam, self.settling_rounds, guarded=True)
+
+    def _adjusted(self, state: Estimates, seen: Reading, context: Context) -> Estimates:
+        now, eps = context.rounds, context.objective.eps
+        noise = _NOISE * eps * (seen.slope + state.lam * seen.size)
+        if state.lam * seen.move <= noise:
+            return state.but(best_round=now)
+        state = self._following(state, seen, now, eps)
+        if seen.residual < state.best:
+            state = state.but(best=seen.residual, best_round=now, caution=max(1.0, 0.99 * state.caution))
+        patience = _PATIENCE + (4 * math.sqrt(state.lam / self._mu) if self._mu else state.best_round)
+        failing = seen.residual > _RISE * state.best or now - state.best_round > patience
+        if failing and seen.residual > 10 * noise and state.caution < _MOST_CAUTION:
+            state = state.but(backoffs=state.backoffs + 1, caution=1.5 * state.caution, lam=2 * state.lam)
+            state = state.but(best=seen.residual, best_round=now)
+        return state.but(lam=min(state.lam, _MOST_GROWTH * state.first))
+
+    def _following(self, state: Estimates, seen: Reading, now: int, eps: float) -> Estimates:
+        """Move λ towards the measured dissimilarity, and the gossip and the damping with it."""
+        curvature = seen.gradient_change / seen.move
+        # While the residual makes no progress, count less and less on the workers' own curvature.
+        stalled = seen.residual > state.best and now - state.best_round > 2
+        doubt = min(1.0, 0.9 * state.doubt + 0.1 * stalled)
+        excess = seen.excess + doubt * (seen.correction_change - seen.excess)
+        # The correction also moves while it catches up by gossip, but no dissimilarity exceeds the curvature.
+        target = state.caution * min(excess / seen.move, curvature)
+        floor = max(self._mu / 2, _LEAST_SHARE * curvature, 10 * eps * state.first)
+        target = max(target, floor, (2 if seen.unsolved else 0.1) * state.lam)
+        lam = state.lam * coarse_ratio(min((target / state.lam) ** (0.5 if state.measured else 1), 2.0))
+        state = state.but(lam=lam, doubt=doubt, measured=True)
+        if not curvature:
+            return state
+        unlikeness = coarse_ratio(min(1, 1.5 * seen.correction_change / seen.gradient_change) ** 2)
+        contraction = min(LOOSEST, max(_TIGHTEST, math.sqrt(state.contraction * 2 * lam / curvature)))
+        return state.but(unlikeness=(state.unlikeness + unlikeness) / 2, contraction=contraction)
