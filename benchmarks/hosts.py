@@ -5,13 +5,14 @@ Needs root and iproute2. The namespaces have no route to anything but each other
 
 import contextlib
 import fcntl
+import heapq
+import itertools
 import os
 import select
 import struct
 import subprocess
 import threading
 import time
-from collections import deque
 
 TUNSETIFF, IFF_TUN, IFF_NO_PI = 0x400454CA, 0x0001, 0x1000
 INTERFACE = "link0"
@@ -25,21 +26,25 @@ def _ip(*words):
     subprocess.run(["ip", *words], check=True)
 
 
-def _relay(devices, delay, stop):
-    queue = deque()
+def _relay(devices, delay, rate, stop):
+    queue, busy_until, order = [], dict.fromkeys(devices, 0.0), itertools.count()
     while not stop.is_set():
         wait = max(0, queue[0][0] - time.monotonic()) if queue else 0.1
         for device in select.select(devices, [], [], wait)[0]:
             packet = os.read(device, 1 << 16)
             if packet[0] >> 4 == 4 and 1 <= packet[19] <= len(devices):  # IPv4, by the address's last byte
-                queue.append((time.monotonic() + delay, devices[packet[19] - 1], packet))
+                busy_until[device] = max(busy_until[device], time.monotonic()) + (len(packet) / rate if rate else 0)
+                heapq.heappush(queue, (busy_until[device] + delay, next(order), devices[packet[19] - 1], packet))
         while queue and queue[0][0] <= time.monotonic():
-            os.write(*queue.popleft()[1:])
+            os.write(*heapq.heappop(queue)[2:])
 
 
 @contextlib.contextmanager
-def hosts(count, delay=0.0):
-    """Yields ``start(host, command, env, **popen_options)``. ``delay`` is one way, in seconds."""
+def hosts(count, delay=0.0, rate=None):
+    """Yields ``start(host, command, env, **popen_options)``.
+
+    ``delay`` is one way, in seconds, and ``rate`` the bytes that a host can send in a second.
+    """
     names, devices, stop = [f"tdo{os.getpid()}-{host}" for host in range(count)], [], threading.Event()
     with contextlib.ExitStack() as cleanup:
         for host, name in enumerate(names):
@@ -52,7 +57,7 @@ def hosts(count, delay=0.0):
             _ip("-n", name, "link", "set", name, "name", INTERFACE, "mtu", "60000", "up")
             _ip("-n", name, "link", "set", "lo", "up")
             _ip("-n", name, "address", "add", f"{address(host)}/24", "dev", INTERFACE)
-        relay = threading.Thread(target=_relay, args=(devices, delay, stop))
+        relay = threading.Thread(target=_relay, args=(devices, delay, rate, stop))
         relay.start()
         cleanup.callback(relay.join)
         cleanup.callback(stop.set)

@@ -4,6 +4,7 @@ defaults:
   - method: accelerated_spdo
   - gossip: auto
   - inner: auto
+  - codec: auto
   - topology: ring
   - dataset: digits
   - partition: dirichlet

@@ -33,6 +33,27 @@ def pins(tmp_path_factory):
     return folder
 
 
+@pytest.fixture(scope="session")
+def optima():
+    """scikit-learn's optimum of the test table's problem, without and with the L1 term."""
+    from cases import FEATURES, L1, LABELS, MU
+    from sklearn.linear_model import LogisticRegression
+
+    def fit(l1):
+        model = LogisticRegression(
+            C=1 / (40 * (MU + l1)),
+            l1_ratio=l1 / (MU + l1),
+            solver="saga",
+            fit_intercept=False,
+            tol=1e-14,
+            max_iter=10**5,
+            random_state=0,
+        )
+        return torch.from_numpy(model.fit(FEATURES.reshape(40, 4), LABELS.flatten()).coef_[0])
+
+    return {False: fit(0), True: fit(L1)}
+
+
 @pytest.fixture
 def mnist_root():
     root = Path(os.environ.get("TORCHDECOPT_DATA", Path(__file__).parents[2] / "shared" / "data"))

@@ -26,11 +26,11 @@ def accuracy(output):
 
 
 def test_an_example_under_torchrun(tmp_path):
-    process = torchrun(ROOT / "examples" / "cnn_spdo.py", cwd=tmp_path)
+    process = torchrun(ROOT / "examples" / "cnn_decentralized.py", cwd=tmp_path)
     assert accuracy(finish(process)) > 0.9 and process.returncode == 0
 
 
-@pytest.mark.parametrize("name", ["own_loop", "cnn_ddp", "with_lightning"])
+@pytest.mark.parametrize("name", ["own_loop", "cnn_ddp", "cnn_spdo", "with_lightning"])
 def test_the_other_examples_on_two_ranks(name, tmp_path):
     if "lightning" in name and not importlib.util.find_spec("lightning"):
         pytest.skip("lightning is not installed")

@@ -9,12 +9,14 @@ from torchdecopt.diagnostics import Constants, estimate_constants, sample_dissim
 from torchdecopt.engine.optimizer import DecentralizedOptimizer
 from torchdecopt.errors import CheckpointError, GossipError, MismatchError, NonFiniteError
 from torchdecopt.network.backend import GossipBackend, InProcessBackend
+from torchdecopt.network.codec import Quantize
 from torchdecopt.network.distributed import DistributedBackend
 from torchdecopt.network.gossip import ChebyshevGossip, FastGossip, HubAverage, PlainGossip
 from torchdecopt.network.rendezvous import init_process_group
 from torchdecopt.network.topology import Topology
 from torchdecopt.optim.accelerated_spdo import AcceleratedSPDO
 from torchdecopt.optim.dcatalyst import DCatalyst
+from torchdecopt.optim.decentralize import decentralize
 from torchdecopt.optim.decentralized_sgd import DecentralizedSGD
 from torchdecopt.optim.dpag import DPAG
 from torchdecopt.optim.gradient_tracking import GradientTracking
@@ -68,10 +70,12 @@ __all__ = [
     "PlainGossip",
     "PolynomialTightening",
     "PushSumSONATA",
+    "Quantize",
     "RelativeTolerance",
     "Topology",
     "TorchSolver",
     "WorkerStack",
+    "decentralize",
     "dirichlet_shard",
     "estimate_constants",
     "init_process_group",

@@ -13,3 +13,5 @@ base:
   local_steps: ${local_steps}
   messages: null
   tracker_init: null
+  tracker_gain: null
+  outer_momentum: null

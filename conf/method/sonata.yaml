@@ -7,3 +7,5 @@ gossip: ${gossip}
 local_steps: ${local_steps}
 messages: null
 tracker_init: null
+tracker_gain: null
+outer_momentum: null

@@ -46,7 +46,12 @@ def test_a_released_state_goes_on_as_it_did(name, states):
 def test_a_fresh_run_goes_as_it_did(name, states):
     if name not in states:
         pytest.skip("newer than format 1")
-    pinned.follow(*(run := RUNS[name]()), pinned.SAVED_AT)
+    run = RUNS[name]()
+    state = run[0].state_dict()
+    if "recipe/gradual" in state["shared"] and "SPDO" in state["setup"]["method"]:
+        state["shared"]["recipe/gradual"] = False  # the one change: the release jumped at a round's end
+        run[0].load_state_dict(state)
+    pinned.follow(*run, pinned.SAVED_AT)
     assert_as_released(name, run, states[name])
 
 

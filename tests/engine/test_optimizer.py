@@ -77,15 +77,19 @@ def test_spdo_follows_the_minibatch_rule_and_lam_defaults_to_one_over_lr_times_s
     w, noise = GRAPH.matrix(), torch.randn(3, 4, 5, 2, dtype=torch.float64)
     x = torch.ones(5, 2, dtype=torch.float64, requires_grad=True)
     optimizer = tdo.SPDO([x], tdo.InProcessBackend(GRAPH), lam, mu, sgd(), local_steps=4)
-    v, h = x.detach().clone(), torch.zeros_like(x)
+    point, lead, h = x.detach().clone(), 0, torch.zeros_like(x)
     for targets in noise:
-        t, s = v, 0
+        t, v, s = point, point, 0
         for target in targets:
-            s, t = s + (t - target) / 4, t - 0.1 * (t - target + h + 2.5 * (t - v))
+            s, t, v = s + (t - target) / 4, t - 0.1 * (t - target + h + 2.5 * (t - v)) + lead / 4, v + lead / 4
             x.grad = x.detach() - target
             optimizer.step()
-        v, h = w @ ((mu * t + 2.5 * v - s - h) / (mu + 2.5)), w @ (h + s) - s
-    torch.testing.assert_close(x.detach(), v)
+        descent = -(s + h) / 2.5
+        share = (((t - v) * descent).sum(1, keepdim=True) / descent.square().sum(1, keepdim=True)).clamp(0, 1)
+        own, h = (mu * t + 2.5 * v - s - h) / (mu + 2.5), w @ (h + s) - s
+        point = t + share * (w @ own - own)
+        lead = w @ own - point
+    torch.testing.assert_close(x.detach(), point)
     assert optimizer.exchanges == 3
 
 

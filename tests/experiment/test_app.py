@@ -114,6 +114,7 @@ def test_the_saved_model_has_the_exact_zeros_of_the_l1_solution(app):
 def test_every_method_descends_and_resumes_to_the_bit(app, method):
     extra = "topology=star" * ("dane" in method or "star" in method)
     extra += "batch_size=8" * ("svrg" in method or "vr_" in method)
+    extra += "inner=sgd" * (method == "decentralize")
     command = f"method={method} {extra} workers=4 dataset.limit=120 eval.every=2"
     whole = app(command, "stop.rounds=6", name="whole")
     assert whole.code == 0 and whole.summary["loss"] < whole.metrics[0]["loss"], whole.err
@@ -131,14 +132,17 @@ def test_every_method_descends_and_resumes_to_the_bit(app, method):
         *(f"inner={name} method=sonata" for name in choices("inner")),
         *(f"inner=nesterov inner/stop={name} method=sonata" for name in choices("inner/stop")),
         *(f"prox={name} method=puda" for name in choices("prox")),
-        "model=cnn method=spdo local_steps=5 inner=adamw inner.lr=0.01 batch_size=16 eval.workers=true",
+        "model=cnn method=spdo local_steps=5 inner=adamw inner.lr=0.01 batch_size=16 eval.workers=true stop.rounds=6",
+        *(f"codec={name} method=decentralize inner=adamw topology=one_peer" for name in choices("codec")),
+        "codec=quantize codec.bits=8",
+        "method=sonata local_steps=3 inner=adamw overlap=true share_moments=true method.tracker_gain=0.5",
         "model=mlp problem.weighting=uniform partition=dirichlet_unequal",
         "model._target_=torch.nn.Linear +model.in_features=64 +model.out_features=10",
         "dataset=synthetic_ridge problem=ridge model=linear_no_bias method.mu=hessian diagnose=true",
     ],
 )
 def test_every_choice_runs(app, override):
-    run = app(override, "workers=4 stop.rounds=3")
+    run = app("workers=4 stop.rounds=3", override)
     assert run.code == 0 and run.summary["loss"] < run.metrics[0]["loss"], run.err
 
 
@@ -192,6 +196,11 @@ def test_a_users_module_with_dropout_and_batch_norm_resumes_to_the_bit(app):
         ("stop.distance=1", "problem.reference"),
         ("resume=nowhere", "nowhere"),
         ("model._target_=no.such.Net", "no.such.Net"),
+        ("topology=one_peer", "fixed graph"),
+        ("method=decentralize", "inner=adamw"),
+        ("overlap=true", "local_steps"),
+        ("codec=quantize codec.bits=1", "bits"),
+        ("model=transformer", "dataset=text"),
         ("seed=1,2", "multirun"),
     ],
 )

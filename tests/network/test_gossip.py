@@ -10,7 +10,8 @@ from hypothesis import strategies as st
 import torchdecopt as tdo
 from torchdecopt import Topology
 from torchdecopt.network.gossip import TreeAverage
-from torchdecopt.network.mixer import Mixer, Streams
+from torchdecopt.network.mixer import Mixer
+from torchdecopt.network.streams import Streams
 
 FAMILIES = [
     Topology.ring,
@@ -159,9 +160,18 @@ def test_the_tree_average_is_exact_and_takes_no_more_than_two_diameters(graph, s
 def test_each_stream_of_a_packed_message_is_mixed_as_if_it_were_alone(gossip, width):
     backend = tdo.InProcessBackend(Topology.star(4))
     a, b, c, d = torch.randn(4, 4, width, dtype=torch.float64)
-    mixed = Mixer(backend, "a test", {}).start(Streams([a], [b], [c], [d[:, :2]]), gossip).wait()
+    mixed = Mixer(backend, "a test", {}).start(Streams([a], [b], [c], maxima=[d[:, :2]]), gossip).wait()
     plain = gossip if isinstance(gossip, tdo.HubAverage) else tdo.PlainGossip(gossip.steps)
     torch.testing.assert_close(mixed.values[0], backend.mix(a.clone(), gossip))
     torch.testing.assert_close(mixed.changes[0], backend.mix(b.clone(), gossip) - b)
     torch.testing.assert_close(mixed.statistics[0], backend.mix(c.clone(), plain))
     assert mixed.maxima[0][0].equal(d[:, :2].amax(0))
+
+
+@pytest.mark.parametrize("n", [*range(1, 20), 33, 64, 100])
+def test_one_peer_is_a_cycle_of_matchings_that_nearly_averages(n):
+    graph, x = Topology.one_peer(n), torch.eye(n, dtype=torch.float64)
+    for w in map(graph.matrix, range(graph.period)):
+        assert w.equal(w.T) and (w @ w).equal(w) and (w.sum(0) == 1).all() and (w.diagonal() == 1).sum() == n % 2
+    left = torch.linalg.matrix_norm(tdo.InProcessBackend(graph).mix(x, tdo.PlainGossip(graph.period)) - 1 / n, 2)
+    assert left < (1 / 3 if n & (n - 1) else 1e-15) and graph.period <= n.bit_length() + 1

@@ -6,27 +6,9 @@ import numpy as np
 import pytest
 import torch
 from cases import CASES, FEATURES, GRAPH, L1, LABELS, MU, VECTORS, X0, Logistic, vector_error
-from sklearn.linear_model import LogisticRegression
 
 import torchdecopt as tdo
 from torchdecopt.solvers.svrg import LooplessSVRG
-
-
-@pytest.fixture(scope="module")
-def optima():
-    def fit(l1):
-        model = LogisticRegression(
-            C=1 / (40 * (MU + l1)),
-            l1_ratio=l1 / (MU + l1),
-            solver="saga",
-            fit_intercept=False,
-            tol=1e-14,
-            max_iter=10**5,
-            random_state=0,
-        )
-        return torch.from_numpy(model.fit(FEATURES.reshape(40, 4), LABELS.flatten()).coef_[0])
-
-    return {False: fit(0), True: fit(L1)}
 
 
 @pytest.mark.parametrize("run", VECTORS["runs"], ids=lambda run: run["method"])

@@ -8,6 +8,7 @@ from torch import Tensor, nn
 
 from torchdecopt.engine.layout import by_worker
 from torchdecopt.network.backend import GossipBackend
+from torchdecopt.network.route import Scratch
 
 
 class _Place(NamedTuple):
@@ -23,6 +24,7 @@ class Buffers:
 
     def __init__(self, module: nn.Module | None, backend: GossipBackend, gossiped: bool) -> None:
         self.module, self.gossiped, self._backend = module, gossiped, backend
+        self._scratch = Scratch()
 
     def everything(self) -> dict[str, Tensor]:
         """All that have a value, by name, non-persistent ones included."""
@@ -39,15 +41,24 @@ class Buffers:
 
     def read(self, like: Tensor) -> Tensor | None:
         """The gossiped buffers as rows, if there are any."""
-        rows = [by_worker(b, self._backend).reshape(len(like), -1).to(like) for b in self.shared().values()]
-        return torch.cat(rows, 1) if rows else None
+        if not (buffers := list(self.shared().values())):
+            return None
+        rows, views = self._staged(buffers, like)
+        with torch.no_grad():
+            torch._foreach_copy_(views, buffers)
+        return rows.clone()
 
     def write(self, rows: Tensor) -> None:
         """The inverse of :meth:`read`. Entries that are unchanged keep any digits that the rows lack."""
-        targets = [by_worker(b, self._backend) for b in self.shared().values()]
-        for target, piece in zip(targets, rows.split([t[0].numel() for t in targets], 1), strict=True):
-            piece = piece.reshape(target.shape).to(target.device)
-            target.copy_(torch.where(target.to(piece) == piece, target, piece))
+        buffers = list(self.shared().values())
+        staging, views = self._staged(buffers, rows)
+        staging.copy_(rows)
+        values = [
+            torch.where(b.to(view) == view, b.to(view.device), view) if b.itemsize > view.itemsize else view
+            for b, view in zip(buffers, views, strict=True)
+        ]
+        with torch.no_grad():
+            torch._foreach_copy_(buffers, values)
 
     def first_nan(self) -> tuple[int, str]:
         """The row and the name of a gossiped buffer that is known to hold a NaN."""
@@ -108,6 +119,14 @@ class Buffers:
                 "the module no longer holds this optimizer's parameters, as after "
                 "load_state_dict(assign=True); build the optimizer after replacing them"
             )
+
+    def _staged(self, buffers: Sequence[Tensor], like: Tensor) -> tuple[Tensor, list[Tensor]]:
+        """Rows as wide as ``buffers``, and views of them in those shapes."""
+        sizes, shapes = [b.numel() // len(like) for b in buffers], [b.shape for b in buffers]
+        rows = self._scratch.get("rows", len(like), sum(sizes), like)
+        return rows, self._scratch.views(
+            shapes, lambda: [piece.view(shape) for piece, shape in zip(rows.split(sizes, 1), shapes, strict=True)]
+        )
 
     def _places(self) -> Iterator[_Place]:
         seen = set()

@@ -1,7 +1,10 @@
 """Parameter groups: which options a method honours, and what they amount to."""
 
-from collections.abc import Mapping
+from collections.abc import Iterator, Mapping, Sequence
+from contextlib import contextmanager
 from typing import Any
+
+import torch
 
 from torchdecopt import checks
 from torchdecopt.engine.layout import Groups
@@ -64,3 +67,25 @@ def packed(groups: Groups) -> list[dict[str, Any]]:
         {**{key: group[key] for key in group if key != "prox"}, "params": [numbers[id(p)] for p in group["params"]]}
         for group in groups
     ]
+
+
+def decouples(optimizer_class: type, group: Mapping[str, Any]) -> bool:
+    """Whether weight decay shrinks the weights by ``lr · weight_decay``, rather than joining the gradient."""
+    always = issubclass(optimizer_class, torch.optim.AdamW) or optimizer_class.__name__ in ("Adafactor", "Muon")
+    return always or bool(group.get("decoupled_weight_decay"))
+
+
+@contextmanager
+def lengthened(factor: float, groups: Sequence[Any], optimizer_class: type) -> Iterator[None]:
+    """Within the block, the groups' steps are ``factor`` times as long, and their weight decay is as before."""
+    kept = [(group, {name: group[name] for name in ("lr", "weight_decay") if group.get(name)}) for group in groups]
+    for group, own in kept:
+        if "lr" in own:
+            group["lr"] = own["lr"] * factor
+            if "weight_decay" in own and decouples(optimizer_class, group):
+                group["weight_decay"] = own["weight_decay"] / factor
+    try:
+        yield
+    finally:
+        for group, own in kept:
+            group.update(own)

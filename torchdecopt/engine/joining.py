@@ -6,6 +6,7 @@ from contextlib import contextmanager
 
 from torch import Tensor
 
+from torchdecopt.engine.state import State
 from torchdecopt.network.mixer import Mixer
 from torchdecopt.network.poll import Polls
 
@@ -29,16 +30,24 @@ class Join:
     Args:
         serve: takes part in one round as a rank that has left.
         zeros: a ``[workers, 1]`` column.
+        exact: false to go on with the usual gossip regardless.
 
     Attributes:
-        thinned: whether all ranks know that some have left and some have not.
+        uneven: whether all ranks know that some have left and some have not.
         trained: the keys of the parameters that this rank has trained since then.
+        state_before: the rule's state before the first exact average.
     """
 
-    def __init__(self, mixer: Mixer, serve: Callable[[], None], zeros: Tensor) -> None:
-        self._mixer, self._serve, self._zeros = mixer, serve, zeros
-        self.thinned = self._everyone_left = False
+    def __init__(self, mixer: Mixer, serve: Callable[[], None], zeros: Tensor, exact: bool) -> None:
+        self._mixer, self._serve, self._zeros, self._exact = mixer, serve, zeros, exact
+        self.uneven = self._everyone_left = False
         self.trained: set[int] = set()
+        self.state_before: State | None = None
+
+    @property
+    def thinned(self) -> bool:
+        """Whether rounds now average exactly."""
+        return self.uneven and self._exact
 
     @contextmanager
     def block(self) -> Iterator[None]:
@@ -71,7 +80,7 @@ class Join:
         """After a round: take in what has reached all ranks."""
         for some_remain, some_left in polls.answers(POLL):
             self._everyone_left = not some_remain
-            self.thinned |= bool(some_remain and some_left)
+            self.uneven |= bool(some_remain and some_left)
 
     def trained_anywhere(self, keys: Sequence[int]) -> list[bool]:
         """Collective: for each key, whether it is in any rank's ``trained``."""

@@ -51,12 +51,12 @@ class Slot:
     gives way wherever the user has set the parameter.
     """
 
-    def __init__(self, key: int, owner: int, param: Tensor, backend: GossipBackend, dtype: torch.dtype) -> None:
+    def __init__(self, key: int, owner: int, param: Tensor, backend: GossipBackend, dtype: torch.dtype | None) -> None:
         self.key, self.owner, self.param, self._backend = key, owner, param, backend
         self.traits = (param.dtype, param.device, param.shape)
         self.shape = tuple(self.shown().shape[1:])
         self.size = math.prod(self.shape)
-        self._master = None if param.dtype == dtype else self.shown().to(dtype)
+        self._master = None if dtype in (None, param.dtype) else param.detach().to(dtype)
         self._waiting: tuple[Tensor, Tensor] | None = None  # the frozen parameter, and its true value
 
     def shown(self) -> Tensor:
@@ -69,7 +69,8 @@ class Slot:
         if self._waiting is not None:
             expected, hidden = self._waiting
         elif self._master is not None:
-            expected, hidden = self._master.to(shown.dtype), self._master
+            hidden = by_worker(self._master, self._backend)
+            expected = hidden.to(shown.dtype)
         else:
             return shown
         return torch.where(expected.to(shown.device) == shown, hidden.to(shown.device), shown)
@@ -85,7 +86,7 @@ class Slot:
         """Set the parameter, frozen or not."""
         self._waiting = None
         if self._master is not None:
-            self._master.copy_(value)
+            by_worker(self._master, self._backend).copy_(value)
         self.shown().copy_(value)
 
     @property
@@ -104,27 +105,36 @@ class Slot:
             self.overwrite(self.value())
 
     def live(self) -> Tensor:
-        """The true value of a trainable parameter, to be changed in place before :meth:`commit`."""
-        return self.shown() if self._master is None else self._master.copy_(self.value())
+        """The true value of a trainable parameter, in its own shape, to be changed before :meth:`commit`."""
+        if self._master is None:
+            return self.param
+        return self._master.copy_(self.value().view(self._master.shape))
+
+    def current(self) -> Tensor:
+        """:meth:`value` in the parameter's own shape; as a rule the parameter itself, at no cost."""
+        return self.param if self._master is None and not self.lagging else self.value().view(self.param.shape)
 
     def commit(self) -> None:
         """Round the master into its parameter."""
         if self._master is not None:
-            self.shown().copy_(self._master)
+            self.param.detach().copy_(self._master)
 
     def grad(self) -> Tensor | None:
-        """The parameter's ``.grad``, dense and with a worker dimension."""
+        """The parameter's ``.grad``, dense."""
         grad = self.param.grad
-        return None if grad is None else by_worker(grad.to_dense(), self._backend)
+        return grad if grad is None or grad.layout == torch.strided else grad.to_dense()
 
 
 class Layout:
     """The parameters with the given ``keys``, end to end; by default the trainable ones.
 
-    Rows are float64 if any of them is, and float32 otherwise.
+    Rows are float64 if any of them is, and float32 otherwise. Parameters of a lower precision get
+    ``masters``, unless that is false.
     """
 
-    def __init__(self, groups: Groups, backend: GossipBackend, keys: Sequence[int] | None = None) -> None:
+    def __init__(
+        self, groups: Groups, backend: GossipBackend, keys: Sequence[int] | None = None, masters: bool = True
+    ) -> None:
         everything = unique_parameters(groups)
         require_rows([p for _, p in everything], backend)
         chosen = {key: everything[key] for key in (trainable_keys(groups) if keys is None else keys)}
@@ -136,7 +146,10 @@ class Layout:
         self.backend, self.device = backend, params[0].device
         self.dtype = torch.float64 if any(p.dtype == torch.float64 for p in params) else torch.float32
         self.eps = max(torch.finfo(p.dtype).eps for p in params)
-        self.slots = [Slot(key, owner, p, backend, self.dtype) for key, (owner, p) in chosen.items()]
+        self._kept: dict[str, tuple[Tensor, list[Tensor]]] = {}
+        self.slots = [
+            Slot(key, owner, p, backend, self.dtype if masters else None) for key, (owner, p) in chosen.items()
+        ]
 
     @property
     def keys(self) -> list[int]:
@@ -191,9 +204,23 @@ class Layout:
         pieces = rows.split(self.sizes, 1)
         return [piece.view(len(rows), *slot.shape) for piece, slot in zip(pieces, self.slots, strict=True)]
 
+    def shaped(self, rows: Tensor) -> list[Tensor]:
+        """``rows`` cut into views that have the parameters' own shapes."""
+        return [piece.view(slot.traits[2]) for piece, slot in zip(rows.split(self.sizes, 1), self.slots, strict=True)]
+
+    def kept(self, name: str, rows: Tensor) -> list[Tensor]:
+        """:meth:`shaped`, cut once and kept for as long as ``name`` is that tensor."""
+        if name not in self._kept or self._kept[name][0] is not rows:
+            self._kept[name] = rows, self.shaped(rows)
+        return self._kept[name][1]
+
+    def __getstate__(self) -> dict[str, Any]:
+        return {**vars(self), "_kept": {}}  # a part has other views, and pickle would cut these from their rows
+
     def read(self) -> Tensor:
         """A copy of the parameters."""
-        return torch.cat([slot.value().reshape(-1, slot.size) for slot in self.slots], 1)
+        rows = torch.cat([slot.value().reshape(-1, slot.size) for slot in self.slots], 1)
+        return rows.to(torch.promote_types(rows.dtype, self.dtype))
 
     def write(self, rows: Tensor) -> None:
         """Set the parameters."""

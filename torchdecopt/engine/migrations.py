@@ -23,6 +23,7 @@ def from_format_1(state: Mapping[str, Any]) -> dict[str, Any]:
     setup, old = dict(state["setup"]), state["shared"]
     flags = setup.pop("requires_grad flags")
     del setup["buffer shapes"]
+    setup.update(codec="None", overlap="False", share_moments="False", rescale="False")
     sizes = [math.prod(ast.literal_eval(shape)) for shape in setup["parameter shapes"]]
     keys = [key for key, flag in enumerate(flags) if flag and sizes[key]]
     polls = {key.removesuffix("/poll/ages"): ages for key, ages in old.items() if key.endswith("/poll/ages") and ages}
@@ -44,6 +45,9 @@ def from_format_1(state: Mapping[str, Any]) -> dict[str, Any]:
     }
     if "local/taken" in anyone:
         shared["local/taken"] = [int(anyone["local/taken"])] * len(keys)
+    if tracked_steps := "local/taken" in anyone and "h" in anyone:
+        setup.update(tracker_gain="1.0", outer_momentum="0.0")
+        shared["recipe/gradual"] = False  # the run goes on as it began
     if "scaled_q" in anyone:
         del shared["q"]
     workers = {}
@@ -58,7 +62,9 @@ def from_format_1(state: Mapping[str, Any]) -> dict[str, Any]:
             own["outer/z"] = own["outer/previous"] = start
         if "scaled_q" in saved:
             own["q"] = saved["scaled_q"] / (_number(setup["lam"]) or 1)
-        if "local/taken" in saved and _number(setup.get("lam")):
+        if tracked_steps:
+            own["recipe/lead"] = torch.zeros_like(saved["x"])
+        if tracked_steps and _number(setup.get("lam")):
             own["local/descent"] = _descent(state, saved, {key: sizes[key] for key in keys})
     return {**state, "format_version": 2, "setup": setup, "shared": shared, "workers": workers}
 

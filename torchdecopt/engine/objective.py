@@ -97,6 +97,6 @@ class ClosureGradient:
                 "and the model must still hold the parameters that the optimizer was built with"
             )
         result = torch.empty_like(x)
-        for view, grad in zip(layout.views(result), grads, strict=True):
-            view.zero_() if grad is None else view.copy_(grad)
+        for view, grad in zip(layout.shaped(result), grads, strict=True):
+            view.zero_() if grad is None else view.copy_(grad.detach())
         return result + self._decay * x if isinstance(self._decay, Tensor) or self._decay else result

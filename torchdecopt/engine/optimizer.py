@@ -14,8 +14,10 @@ from torchdecopt.engine.driver import Driver
 from torchdecopt.engine.layout import by_worker
 from torchdecopt.engine.link import Fault
 from torchdecopt.engine.rule import Rule
+from torchdecopt.engine.traffic import Traffic
 from torchdecopt.engine.work import StepwiseWork
 from torchdecopt.errors import NonFiniteError
+from torchdecopt.network.codec import Quantize
 
 Params = nn.Module | Iterable[Tensor] | Iterable[dict[str, Any]] | Iterable[tuple[str, Tensor]]
 
@@ -85,6 +87,10 @@ class DecentralizedOptimizer(HookedOptimizer):
         sync: whether to start all workers from worker 0's parameters and buffers.
         nonfinite: on a NaN or Inf, ``"raise"`` a ``NonFiniteError`` before sending it, or ``"record"`` it
             in ``fault`` and stay in step with the other ranks.
+        codec: compresses the messages; by default they are exact.
+        overlap: with ``local_steps``, a round's message travels while the next step computes its gradient.
+        share_moments: with ``local_steps``, the inner optimizer's second moments are gossiped too.
+        rescale: with ``local_steps``, an adaptive inner optimizer's steps get the length that they have under DDP.
     """
 
     def __init__(
@@ -97,6 +103,10 @@ class DecentralizedOptimizer(HookedOptimizer):
         buffers: str = "gossip",
         sync: bool = True,
         nonfinite: str = "raise",
+        codec: Quantize | None = None,
+        overlap: bool = False,
+        share_moments: bool = False,
+        rescale: bool = False,
         local_steps: None = None,
     ) -> None:
         name = type(self).__name__
@@ -107,9 +117,19 @@ class DecentralizedOptimizer(HookedOptimizer):
         if isinstance(params, nn.Module):
             module, params = params, params.parameters()
         self.backend = rule.backend
-        self._takes_prox = rule.supports.prox and not isinstance(rule.work, StepwiseWork)
-        super().__init__(params, {"weight_decay": 0.0, **rule.work.defaults, **rule.defaults})
-        self._driver = Driver(name, rule, self.param_groups, Buffers(module, self.backend, gossiped), sync, raises)
+        stepwise = rule.work if isinstance(rule.work, StepwiseWork) else None
+        self._takes_prox = rule.supports.prox and stepwise is None
+        traffic = Traffic(stepwise, codec, overlap, share_moments, rescale)
+        self._adopted: torch.optim.Optimizer | None = None
+        if (adopted := rule.work.adopted) is None:
+            super().__init__(params, {"weight_decay": 0.0, **rule.work.defaults, **rule.defaults})
+        else:
+            super().__init__([{"params": adopted.param_groups[0]["params"][:1]}], {})
+            self._follow(adopted)
+            adopted.register_load_state_dict_post_hook(self._follow)  # loading gives it new groups
+        self._driver = Driver(
+            name, rule, self.param_groups, Buffers(module, self.backend, gossiped), traffic, sync, raises
+        )
 
     @property
     def driver(self) -> Driver:
@@ -173,11 +193,14 @@ class DecentralizedOptimizer(HookedOptimizer):
         """The values in use, given or self-tuned, such as ``lam``, ``lr`` and ``gossip_steps``."""
         driver = self.driver
         values = driver.rule.tuning(driver.state, driver.context())
+        if driver.traffic.rescale:
+            values["lr_factor"] = driver.traffic.factor
         return {name: value for name, value in values.items() if value is not None}
 
     @property
     def correction(self) -> Tensor:
         """In the SPDO and SONATA families, a copy of ``h``, ``[workers, d]``. It sums to zero over all workers."""
+        self._driver.await_message()
         if (h := self._driver.rule.aim(self._driver.state).correction) is None:
             raise AttributeError(f"{type(self).__name__} has no correction")
         return h.clone()
@@ -227,9 +250,25 @@ class DecentralizedOptimizer(HookedOptimizer):
             for tensor, value in zip(tensors, own, strict=True):
                 tensor.copy_(value)
 
+    def consensus_error(self) -> float:
+        """Collective: how far the workers' parameters are apart, as ``mean_i ‖x_i − x̄‖²``."""
+        backend, layout = self.backend, self._driver.layout
+        total = layout.zeros(1)
+        with backend.naming_collectives("consensus_error()"):
+            for _, rows in startup.bucketed(by_worker(p, backend) for p in layout.params):
+                rows = rows.to(total)
+                total += (rows - backend.mean(rows, round=self.rounds)).square_().sum(1, keepdim=True)
+            return float(backend.mean(total, round=self.rounds))
+
     def add_param_group(self, param_group: dict[str, Any]) -> None:
+        if self._adopted is not None:
+            return self._adopted.add_param_group(param_group)
         groups.check(param_group, self.defaults, type(self).__name__, self._takes_prox)
         super().add_param_group(groups.Group(param_group))
+
+    def _follow(self, adopted: torch.optim.Optimizer) -> None:
+        self._adopted, self.defaults = adopted, adopted.defaults
+        self.param_groups, self.state = adopted.param_groups, adopted.state
 
     def _export(self) -> dict[str, Any]:
         return snapshot.take(self.driver)

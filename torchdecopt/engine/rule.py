@@ -1,16 +1,19 @@
 """The interface between a method and the driver."""
 
 from abc import ABC, abstractmethod
+from collections.abc import Sequence
 from dataclasses import dataclass
 from typing import Any, ClassVar, Generic, NamedTuple
 
 from torch import Tensor
 
+from torchdecopt.engine.layout import Layout
 from torchdecopt.engine.link import Link
 from torchdecopt.engine.objective import Objective
 from torchdecopt.engine.state import S
 from torchdecopt.engine.work import Aim, Scope, Work
 from torchdecopt.network.backend import GossipBackend
+from torchdecopt.network.gossip import Gossip
 from torchdecopt.network.topology import Topology
 
 
@@ -19,6 +22,7 @@ class Supports(NamedTuple):
 
     prox: bool = True
     directed_graphs: bool = False
+    changing_graphs: bool = False  # symmetric ones, such as one_peer's
     outer_loop: bool = True  # false for a rule with momentum of its own
 
 
@@ -60,6 +64,8 @@ class Rule(ABC, Generic[S]):
         defaults: the options of its parameter groups, beside those of its ``work``.
         work: solves its subproblems, if it has any.
         wrapper: describes the outer loop, if this rule is one.
+        only_gossip: the operator, if a round is little more than ``x ← mix(x)``. The driver may then gossip the
+            parameters in place, between ``before_gossip`` and ``after_gossip``, which stand for ``round``.
     """
 
     supports: ClassVar[Supports] = Supports()
@@ -70,6 +76,7 @@ class Rule(ABC, Generic[S]):
         self.defaults: dict[str, Any] = {}
         self.work = Work()
         self.wrapper = "none"
+        self.only_gossip: Gossip | None = None
 
     @classmethod
     def accepted(cls, backend: GossipBackend) -> Topology:
@@ -84,6 +91,8 @@ class Rule(ABC, Generic[S]):
                 f"{cls.__name__.removesuffix('Rule')} needs a fixed symmetric graph, and this one is "
                 "directed or time-varying; use PushSumSONATA (method=push_sum_sonata)"
             )
+        if not backend.topology.directed and not backend.topology.fixed and not cls.supports.changing_graphs:
+            raise changing_graph(cls.__name__.removesuffix("Rule"))
         return backend.topology
 
     @abstractmethod
@@ -106,6 +115,19 @@ class Rule(ABC, Generic[S]):
         """The linear and quadratic terms of the next subproblem."""
         return Aim()
 
-    def centre(self, state: S, x: Tensor, context: Context) -> Tensor:
-        """Where the next round takes its first gradient. Local steps start there."""
-        return x
+    def before_gossip(self, state: S, layout: Layout) -> None:
+        """What ``round`` does before its gossip, in place on the parameters."""
+        return
+
+    def after_gossip(self, state: S, layout: Layout, moves: Sequence[Tensor]) -> None:
+        """What ``round`` does with the gossip's moves, in place on ``state``."""
+        return
+
+
+def changing_graph(method: str) -> ValueError:
+    """The refusal of a method that cannot use a cycle of matchings."""
+    return ValueError(
+        f"{method} needs a fixed graph, since its step sizes and its gossip follow that graph's spectrum, and "
+        "one_peer changes with every exchange. Use a fixed one, such as Topology.exponential "
+        "(topology=exponential), or a method with local_steps"
+    )

@@ -7,6 +7,7 @@ states from several ranks merge by joining their ``workers``, and torch never ca
 
 import copy
 from collections.abc import Mapping, Sequence
+from contextlib import suppress
 from typing import Any
 
 import torch
@@ -14,59 +15,72 @@ from torch import Tensor
 
 from torchdecopt import checks
 from torchdecopt.engine import groups, joining, migrations, startup
-from torchdecopt.engine.driver import Driver
-from torchdecopt.engine.layout import Layout, by_worker, unique_parameters
+from torchdecopt.engine.layout import by_worker, unique_parameters
+from torchdecopt.engine.overlap import Moves
+from torchdecopt.engine.rescaling import Rescaling
+from torchdecopt.engine.run import Run
 from torchdecopt.engine.state import S, filled, flatten
-from torchdecopt.errors import CheckpointError
+from torchdecopt.errors import CheckpointError, GossipError, NonFiniteError
+from torchdecopt.network.backend import GossipBackend
+from torchdecopt.network.copies import Copies
 from torchdecopt.network.mixer import Tally
 from torchdecopt.network.poll import Questions
 
 FORMAT_VERSION = 2
 
 
-def take(driver: Driver) -> dict[str, Any]:
+def take(run: Run) -> dict[str, Any]:
     """A copy of everything, made without changing anything."""
-    layout, backend, work = driver.layout, driver.backend, driver.stepwise
-    params, buffers = [p for _, p in unique_parameters(driver.groups)], driver.buffers.saved()
-    polls = {name: questions for name, questions in driver.polls.items() if name != joining.POLL}
-    trained, just_trained = set(layout.keys), set(driver.last_trained)
+    run.await_message()
+    layout, backend, work = run.layout, run.backend, run.stepwise
+    params, buffers = [p for _, p in unique_parameters(run.groups)], run.buffers.saved()
+    polls = {name: questions for name, questions in run.polls.items() if name != joining.POLL}
+    trained, just_trained = set(layout.keys), set(run.last_trained)
     values = {
-        **driver.mixer.tally._asdict(),
-        "peak_lr": driver.peak_lr,
+        **run.mixer.tally._asdict(),
+        "peak_lr": run.peak_lr,
         "layout/keys": layout.keys,
-        "layout/intact": layout.intact(driver.groups),
-        "layout/thawed": sorted(driver.thawed),
-        "layout/last_trained": driver.last_trained,
+        "layout/intact": layout.intact(run.groups),
+        "layout/thawed": sorted(run.thawed),
+        "layout/last_trained": run.last_trained,
         # What is frozen only while the state is saved is not frozen in the run.
         "layout/requires_grad": [p.requires_grad or key in just_trained for key, p in enumerate(params)],
-        "layout/names": startup.parameter_names(driver.groups, driver.buffers),
+        "layout/names": startup.parameter_names(run.groups, run.buffers),
         "buffer_names": list(buffers),
         "polls": {name: questions.ages for name, questions in polls.items()},
         **{f"poll/{name}": questions.values for name, questions in polls.items()},
-        **flatten(driver.following_edits(driver.state)),
-        **({"local/phase": work.phase, **flatten(driver.following_edits(work.progress))} if work else {}),
+        **flatten(run.following_edits(run.state)),
+        **({"local/phase": work.phase, **flatten(run.following_edits(work.progress))} if work else {}),
+        **(flatten(run.traffic.scale) if run.traffic.scale else {}),
         "x": layout.read(),
-        "worker_grad_evals": driver.grad_evals,
+        "worker_grad_evals": run.grad_evals,
         **{f"buffer/{k}": by_worker(buffer, backend) for k, buffer in enumerate(buffers.values())},
-        **{f"frozen/{k}": by_worker(p, backend) for k, p in enumerate(params) if k not in trained},
+        **{
+            f"frozen/{k}": by_worker(p, backend)
+            for k, p in enumerate(params)
+            if k not in trained and _keeps_frozen(run)
+        },
         **{f"frozen/{slot.key}": slot.shown() for slot in layout.slots if slot.lagging},
+        **_under_way(run),
     }
     workers: dict[str, dict[str, Any]] = {}
     for row, worker in enumerate(backend.workers):
         own = workers[str(worker)] = {key: t[row].clone() for key, t in values.items() if isinstance(t, Tensor)}
-        if (inner := driver.rule.work.export(row)) is not None:
+        if (inner := run.rule.work.export(row)) is not None:
             own["inner"] = inner
+    if run.mixer.copies is not None:
+        _add_copies(workers, run.mixer.copies, backend)
     return {
         "state": {},
-        "param_groups": _plain(groups.packed(driver.groups)),
+        "param_groups": _plain(groups.packed(run.groups)),
         "format_version": FORMAT_VERSION,
-        "setup": driver.setup(),
+        "setup": run.setup(),
         "shared": _plain({key: value for key, value in values.items() if not isinstance(value, Tensor)}),
         "workers": workers,
     }
 
 
-def verified(driver: Driver, state: dict[str, Any]) -> dict[str, Any]:
+def verified(run: Run, state: dict[str, Any]) -> dict[str, Any]:
     """``state`` in today's format, or a ``CheckpointError`` unless its optimizer was set up like this one."""
     if not isinstance(state, dict) or not {"format_version", "setup", "shared", "workers"} <= state.keys():
         raise CheckpointError("this is not the state_dict of a torchdecopt optimizer; load the model alone")
@@ -77,73 +91,124 @@ def verified(driver: Driver, state: dict[str, Any]) -> dict[str, Any]:
             state = migrations.from_format_1(state)
         except KeyError as error:
             raise CheckpointError(f"the saved state's {error.args[0]} is missing; load one that is whole") from None
-    if len(state["param_groups"]) != len(driver.groups):
+    if len(state["param_groups"]) != len(run.groups):
         raise CheckpointError(
             f"the saved state has another number of parameter groups: {len(state['param_groups'])}, where this "
-            f"optimizer has {len(driver.groups)}; group them as before, and add any later groups before loading"
+            f"optimizer has {len(run.groups)}; group them as before, and add any later groups before loading"
         )
-    found = checks.difference(state["setup"], driver.setup())
+    found = checks.difference(state["setup"], run.setup())
     names = state["shared"].get("layout/names") or ()
-    if not found and (swap := startup.reordering(names, startup.parameter_names(driver.groups, driver.buffers))):
+    if not found and (swap := startup.reordering(names, startup.parameter_names(run.groups, run.buffers))):
         found = f"the order of its parameters (number {swap[0]})", *swap[1:]
     if found:
         raise CheckpointError(
             f"the saved state differs in {found[0]}: it has {found[1]}, this optimizer has {found[2]}; "
             "set up the run as before, or start a new one"
         )
-    if driver.buffers.match(state["shared"].get("buffer_names") or []) is None:
+    if run.buffers.match(state["shared"].get("buffer_names") or []) is None:
         raise CheckpointError(
             f"the saved state differs in its buffers: it has {len(state['shared'].get('buffer_names') or [])}, this "
-            f"optimizer has {len(driver.buffers.saved())}; build it from the same module as before"
+            f"optimizer has {len(run.buffers.saved())}; build it from the same module as before"
         )
     return state
 
 
-def restore(driver: Driver, state: dict[str, Any]) -> None:
+def restore(run: Run, state: dict[str, Any]) -> None:
     """Check ``state`` in full, then copy it in."""
-    state, backend, work = verified(driver, state), driver.backend, driver.stepwise
+    state, backend, work = verified(run, state), run.backend, run.stepwise
     saved = _Saved(state, backend.workers)
-    params = [p for _, p in unique_parameters(driver.groups)]
-    layout = Layout(driver.groups, backend, saved.shared("layout/keys"))
+    params = [p for _, p in unique_parameters(run.groups)]
+    layout = run.layout_of(saved.shared("layout/keys"))
     x, slots = saved.rows("x", layout.zeros()), {slot.key: slot for slot in layout.slots}
-    rule_state = saved.filling(driver.rule.init(x), x)
+    rule_state = saved.filling(run.rule.init(x), x)
     progress, phase = (saved.filling(work.blank(layout), x), saved.shared("local/phase")) if work else (None, 0)
+    scale = saved.filling(Rescaling(layout, backend.topology).init(), x) if run.traffic.rescale else None
     polls = {
         name: Questions(saved.rows(f"poll/{name}").to(x), tuple(ages)) for name, ages in saved.shared("polls").items()
     }
-    names = driver.buffers.match(saved.shared("buffer_names")) or []
+    names = run.buffers.match(saved.shared("buffer_names")) or []
     buffers = {name: saved.rows(f"buffer/{k}") for k, name in enumerate(names)}
     frozen = {
         k: saved.rows(f"frozen/{k}", by_worker(p, backend))
         for k, p in enumerate(params)
-        if (k not in slots and p.numel()) or f"frozen/{k}" in saved.workers[0]
+        if (k not in slots and p.numel() and _keeps_frozen(run)) or f"frozen/{k}" in saved.workers[0]
     }
-    tally, counts = Tally(*map(saved.shared, Tally._fields)), saved.rows("worker_grad_evals", driver.grad_evals)
+    tally, counts = Tally(*map(saved.shared, Tally._fields)), saved.rows("worker_grad_evals", run.grad_evals)
     flags, intact, thawed, last_trained, peak_lr = map(
         saved.shared, ("layout/requires_grad", "layout/intact", "layout/thawed", "layout/last_trained", "peak_lr")
     )
+    late, late_buffers, origin = (
+        saved.rows(key, like) if key in saved.workers[0] else None
+        for key, like in (("late/x", x), ("late/buffers", None), ("codec/origin", x))
+    )
 
+    with suppress(GossipError, NonFiniteError):  # a message of the run that is being replaced
+        run.await_message()
     for p, flag in zip(params, flags, strict=True):
         p.requires_grad_(flag)
     for slot, view in zip(layout.slots, layout.views(x), strict=True):
         slot.overwrite(view)
     for key, value in frozen.items():
         slots[key].lag(value) if key in slots else by_worker(params[key], backend).copy_(value)
-    driver.buffers.load(buffers, layout.device)
-    for group, options in zip(driver.groups, state["param_groups"], strict=True):
+    run.buffers.load(buffers, layout.device)
+    for group, options in zip(run.groups, state["param_groups"], strict=True):
         assert isinstance(group, dict)
         group.update({key: copy.deepcopy(value) for key, value in options.items() if key != "params"})
-    driver.rule.work.bind(layout)
-    for row, own in enumerate(saved.workers):
-        driver.rule.work.restore(row, own.get("inner", {}))
+    run.rule.work.bind(layout)
+    run.rule.work.restore([own.get("inner", {}) for own in saved.workers])
     if work is not None and progress is not None:
         work.progress, work.phase = progress, phase
-    driver.mixer.restore(tally)
-    driver.grad_evals, driver.fault, driver.thawed, driver.last_trained = counts, None, set(thawed), last_trained
-    driver.peak_lr = driver.peak_lr if peak_lr is None else peak_lr
-    driver.adopt(layout, rule_state, polls)
+    run.mixer.restore(tally)
+    run.grad_evals, run.fault, run.thawed, run.last_trained = counts, None, set(thawed), last_trained
+    run.peak_lr = run.peak_lr if peak_lr is None else peak_lr
+    run.adopt(layout, rule_state, polls)
+    run.traffic.scale = scale
+    if late is not None:
+        run.moves = Moves(layout, layout.shaped(late), None if late_buffers is None else late_buffers.to(x))
+    if (copies := run.mixer.copies) is not None:
+        copies.origin = origin
+        copies.load(_copies_in(state["workers"], backend))
     if not intact:  # saved between a cast and the step that would have restarted the rule
-        driver.restart(layout)
+        run.restart(layout)
+
+
+def _keeps_frozen(run: Run) -> bool:
+    """The classes restore frozen weights too. Around a user's own optimizer they are the model's business."""
+    return run.rule.work.adopted is None
+
+
+def _under_way(run: Run) -> dict[str, Tensor]:
+    """What the last message has yet to add, and the point from which a codec's copies start."""
+    found, moves, copies = {}, run.moves, run.mixer.copies
+    if moves is not None:
+        rows = moves.rows(run.layout)
+        found["late/x"] = rows if (edited := run.edited()) is None else rows.masked_fill(edited, 0)
+        if moves.buffers is not None:
+            found["late/buffers"] = moves.buffers
+    if copies is not None and copies.origin is not None:
+        found["codec/origin"] = copies.origin
+    return found
+
+
+def _add_copies(workers: dict[str, dict[str, Any]], copies: Copies, backend: GossipBackend) -> None:
+    """A worker keeps its own copies, and those of its neighbours on other ranks, as ``copy/<worker>/<name>``."""
+    for name, rows in copies.export().items():
+        remote = {worker: row.clone() for worker, row in rows.items() if str(worker) not in workers}
+        for worker in backend.workers:
+            own = workers[str(worker)]
+            own[f"copy/{worker}/{name}"] = rows[worker].clone()
+            own.update({f"copy/{j}/{name}": remote[j] for j in backend.topology.neighbors(worker) if j in remote})
+
+
+def _copies_in(workers: Mapping[str, Mapping[str, Any]], backend: GossipBackend) -> dict[str, dict[int, Tensor]]:
+    needed = {j for worker in backend.workers for j in (worker, *backend.topology.neighbors(worker))}
+    found: dict[str, dict[int, Tensor]] = {}
+    for own in workers.values():
+        for key in (key for key in own if key.startswith("copy/")):
+            _, worker, name = key.split("/", 2)
+            if int(worker) in needed:
+                found.setdefault(name, {})[int(worker)] = own[key].clone()
+    return found
 
 
 class _Saved:

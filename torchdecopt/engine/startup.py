@@ -43,10 +43,11 @@ def require_same_order(backend: GossipBackend, groups: Groups, buffers: Buffers)
                 )
 
 
-def start_from_worker_0(backend: GossipBackend, groups: Groups, buffers: Buffers) -> None:
+def start_from_worker_0(backend: GossipBackend, groups: Groups, buffers: Buffers, whole_module: bool) -> None:
     """Collective: copy worker 0's parameters and, unless they are local, its buffers of every kind.
 
-    A buffer that is not gossiped may differ in shape between the ranks, as a cache does, and is then left.
+    A buffer that is not gossiped may differ in shape between the ranks, as a cache does, and is then left. With
+    ``whole_module``, the module's parameters that are in no group are copied too, as DDP does.
     """
     own = {name: b for name, b in buffers.everything().items() if buffers.gossiped and b.layout == torch.strided}
     shared = buffers.shared()
@@ -56,18 +57,26 @@ def start_from_worker_0(backend: GossipBackend, groups: Groups, buffers: Buffers
         if name not in shared and (not backend.stacked or b.shape[:1] == (len(backend.workers),))
     }
     common = set(others).intersection(*backend.gather(list(others)))
-    tensors = [*(p for _, p in unique_parameters(groups)), *shared.values(), *(others[key] for key in sorted(common))]
+    rest = buffers.module.parameters() if whole_module and buffers.module is not None else ()
+    params = {id(p): p for p in (*(p for _, p in unique_parameters(groups)), *rest)}
+    tensors = [*params.values(), *shared.values(), *(others[key] for key in sorted(common))]
     replace_rows([by_worker(t, backend) for t in tensors], lambda rows: backend.broadcast(rows[0]))
 
 
 def replace_rows(tensors: Iterable[Tensor], collective: Callable[[Tensor], Tensor]) -> None:
     """Set every row of these ``[workers, …]`` tensors to what ``collective`` makes of their rows."""
-    for bucket in _buckets(tensor for tensor in tensors if tensor.numel()):
-        result = collective(torch.cat([tensor.reshape(len(tensor), -1) for tensor in bucket], 1))
+    for bucket, rows in bucketed(tensors):
+        result = collective(rows)
         for tensor, piece in zip(bucket, result.split([tensor[0].numel() for tensor in bucket]), strict=True):
             value = piece.view(tensor.shape[1:]).expand_as(tensor)
             if not tensor.equal(value):  # an expanded buffer, such as a row of positions, cannot be written
                 tensor.copy_(value)
+
+
+def bucketed(tensors: Iterable[Tensor]) -> Iterator[tuple[list[Tensor], Tensor]]:
+    """``[workers, …]`` tensors in groups that suit one collective, each group with its rows end to end."""
+    for bucket in _buckets(tensor for tensor in tensors if tensor.numel()):
+        yield bucket, torch.cat([tensor.reshape(len(tensor), -1) for tensor in bucket], 1)
 
 
 def _buckets(tensors: Iterable[Tensor]) -> Iterator[list[Tensor]]:

@@ -1,11 +1,12 @@
 """Local work: what turns a worker's subproblem into a result. The kinds of it are in ``solvers``."""
 
 from abc import ABC, abstractmethod
-from collections.abc import Callable, Mapping
+from collections.abc import Callable, Mapping, Sequence
 from dataclasses import dataclass
 from typing import Any, NamedTuple
 
 from torch import Tensor
+from torch.optim import Optimizer
 
 from torchdecopt.engine.layout import Groups, Layout
 from torchdecopt.engine.objective import Objective
@@ -56,11 +57,13 @@ class Aim(NamedTuple):
 
     Attributes:
         anchor, curvature: an outer loop's term, as in ``Objective``; without a curvature it is as strong as λ.
+        lead: how far the centre lies ahead of the parameters. The round's steps go that way in equal parts.
     """
 
     correction: Tensor | None = None
     anchor: Tensor | None = None
     curvature: float | None = None
+    lead: Tensor | None = None
 
 
 class Work:
@@ -69,10 +72,14 @@ class Work:
     Attributes:
         defaults: the options that it gives the parameter groups.
         announced_lr: a rate that counts as the full one even if no group has it.
+        adopted: the user's own optimizer, if the work steps one.
+        alone: whether that optimizer has no other worker, and so gets neither master copies nor rounds.
     """
 
     def __init__(self, defaults: Mapping[str, Any] | None = None, announced_lr: float = 0.0) -> None:
         self.defaults, self.announced_lr = dict(defaults or {}), announced_lr
+        self.adopted: Optimizer | None = None
+        self.alone = False
 
     def gradients(self, centre: Tensor, objective: Objective, scope: Scope) -> tuple[Tensor, Tensor]:
         """The gradient at the centre, or what stands for it: of the loss, and of the whole ``f_i``."""
@@ -98,8 +105,8 @@ class Work:
         """A copy of the inner optimizer's state for one hosted worker, if there is such an optimizer."""
         return None
 
-    def restore(self, row: int, saved: Mapping[str, Any]) -> None:
-        """The inverse of :meth:`export`."""
+    def restore(self, saved: Sequence[Mapping[str, Any]]) -> None:
+        """The inverse of :meth:`export`, for all the hosted workers."""
 
 
 class StepwiseWork(Work, ABC):
@@ -116,8 +123,8 @@ class StepwiseWork(Work, ABC):
     progress: State
 
     @abstractmethod
-    def step(self, aim: Aim, scope: Scope, scale: Tensor | None) -> None:
-        """Step on the gradients in ``.grad``, which a GradScaler has multiplied by ``scale``."""
+    def step(self, aim: Aim, scope: Scope, scale: Tensor | None, factor: float) -> None:
+        """Step, with ``factor`` times the ``lr``, on ``.grad``, which a GradScaler has multiplied by ``scale``."""
 
     @abstractmethod
     def close(self, aim: Aim, neutral: bool) -> bool:
@@ -129,6 +136,10 @@ class StepwiseWork(Work, ABC):
     @abstractmethod
     def open(self) -> None:
         """Start the next round."""
+
+    @abstractmethod
+    def inner_states(self, key: int) -> list[dict[str, Any]]:
+        """The inner optimizer's live state for a parameter: one for all hosted workers, or one for each."""
 
     @abstractmethod
     def blank(self, layout: Layout) -> State:

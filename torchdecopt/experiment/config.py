@@ -30,6 +30,7 @@ METRICS = (
     "distance",
     "objective_gap",
     "consensus_error",
+    "test_loss",
     "test_accuracy",
     "worker_accuracy",
     "exchanges",
@@ -89,6 +90,7 @@ class Config:
     method: Any = MISSING
     gossip: Any = MISSING
     inner: Any = MISSING
+    codec: Any = None
     topology: Any = MISSING
     dataset: Any = MISSING
     partition: Any = MISSING
@@ -96,6 +98,8 @@ class Config:
     problem: Problem = field(default_factory=Problem)
     workers: int = 8
     local_steps: int | None = None
+    overlap: bool | None = None
+    share_moments: bool | None = None
     batch_size: int | None = None
     seed: int = 0
     dtype: str = "float32"
@@ -145,6 +149,8 @@ def validate(cfg: DictConfig) -> None:
         raise ValueError(f"{gaps.pop()} needs the optimum; add problem.reference=true")
     if cfg.report.metric == "worker_accuracy" and not cfg.eval.workers:
         raise ValueError("report.metric=worker_accuracy needs eval.workers=true")
+    if cfg.report.metric == "test_loss" and "context" not in cfg.dataset:
+        raise ValueError("report.metric=test_loss is for dataset=text; use test_accuracy")
     method = str(OmegaConf.to_container(cfg.method, resolve=False))
     for key in ("gossip", "inner", "local_steps"):
         value = cfg[key].get("_target_") if isinstance(cfg[key], DictConfig) else cfg[key]

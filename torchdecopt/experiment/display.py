@@ -58,7 +58,7 @@ def closing_summary(summary: dict[str, Any], directory: Path) -> str:
     s = summary
     quality = [
         f"{name} {s[name]:.4g}"
-        for name in ("loss", "grad_norm", "distance", "test_accuracy")
+        for name in ("loss", "grad_norm", "distance", "test_loss", "test_accuracy")
         if s.get(name) is not None
     ]
     lines = [

@@ -70,7 +70,7 @@ class Evaluator:
             x = self._mean(own)[None]
             with self._at_mean_buffers():
                 loss, gradient = self._value_and_gradient(x)
-                accuracy = self._accuracy(0)
+                accuracy, held_out = self._accuracy(0), self._text_loss()
             if self._composite:
                 gradient = (x - self._descend(x, gradient)) / self._step
             figures = {
@@ -78,6 +78,7 @@ class Evaluator:
                 "grad_norm": float(gradient.double().norm()),
                 "consensus_error": float(self._mean((own - x).double().square().sum(1))),
                 "test_accuracy": accuracy,
+                **held_out,
             }
             if each is not None:
                 figures["worker_accuracy"] = None if accuracy is None else float(each)
@@ -150,6 +151,15 @@ class Evaluator:
         outputs = self._workload.predict(row, test[0])
         guesses = outputs.argmax(1) if outputs.shape[1] > 1 else torch.where(outputs[:, 0] > 0, 1, -1)
         return float((guesses == test[1]).double().mean())
+
+    def _text_loss(self) -> dict[str, float | None]:
+        """For a text, whose accuracy says little: the loss on the test set."""
+        work, test = self._workload, self._workload.shards.test
+        if work.shards.targets.ndim == 1:
+            return {}
+        return {
+            "test_loss": None if test is None else float(work.sample_losses(work.predict(0, test[0]), test[1]).mean())
+        }
 
     def _objectives(self, points: Tensor) -> Tensor:
         """The global objective of a linear model at each row of ``points``."""

@@ -21,6 +21,7 @@ from torchdecopt.experiment.workload import Workload
 from torchdecopt.network.backend import GossipBackend
 from torchdecopt.network.topology import MAX_WORKERS
 from torchdecopt.optim.dcatalyst import AnyOptimizer, unwrap
+from torchdecopt.solvers.torch_solver import TorchSolver
 
 _MODEL_COPIES = 40  # per worker, for the hungriest method's state, messages and temporaries
 _DRAWN_EDGES = 3000
@@ -30,7 +31,8 @@ class Job:
     """A run that is ready for its first round. Building one is a collective.
 
     In a method's configuration, ``base`` is the method that it wraps, null values are left out, ``mu: auto``
-    is the problem's L2 weight, and ``needs`` lists what the app must work out: ``constants`` or ``samples``.
+    is the problem's L2 weight, and ``needs`` lists what the app must work out: ``constants``, ``samples``,
+    or a torch ``optimizer``.
     """
 
     def __init__(self, cfg: DictConfig, control: GossipBackend, overrides: Sequence[str] = ()) -> None:
@@ -128,7 +130,21 @@ class Job:
             self._sampled = True
             importance = self.workload.importance() if options.pop("importance", False) else None
             options.update(num_samples=self.workload.sizes, importance=importance, seed=self._cfg.seed)
-        return target(self._groups(), self.backend, module=self.workload.stack, nonfinite="record", **options)
+        options.update(self._messages(), nonfinite="record")
+        if "optimizer" not in needs:
+            return target(self._groups(), self.backend, module=self.workload.stack, **options)
+        inner = options.pop("inner", None)
+        if not isinstance(inner, TorchSolver) or inner.steps is not None or inner.reset:
+            raise ValueError("this method needs inner=adamw or inner=sgd, without inner.steps and inner.reset")
+        return target(self.workload.stack, inner.build(self._groups()), self.backend, **options)
+
+    def _messages(self) -> dict[str, Any]:
+        """The options that every method takes, where they are set."""
+        cfg = self._cfg
+        options = {key: cfg[key] for key in ("overlap", "share_moments") if cfg[key] is not None}
+        if cfg.codec is not None and (cfg.codec._target_ or cfg.codec.get("exact")):
+            options["codec"] = _instantiate(cfg.codec)
+        return options
 
     def _groups(self) -> list[dict[str, Any]]:
         problem, named = self._cfg.problem, list(self.workload.stack.named_parameters())
@@ -199,13 +215,14 @@ def _model(cfg: DictConfig, shards: Shards, hosted: int) -> nn.Module:
         except (RuntimeError, ValueError) as error:
             problems.append(str(error).splitlines()[0])
             continue
-        if shape == (1, shards.outputs) or shape == (1,) == (shards.outputs,):
+        if shape == (1, shards.outputs, *shards.targets.shape[1:]) or shape == (1,) == (shards.outputs,):
             break
         problems.append(f"its output has shape {shape}")
     else:
         raise ValueError(
             f"the model must map samples of shape {offered['input_shape']} "
-            f"to {shards.outputs} outputs, but {problems[-1]}"
+            f"to {shards.outputs} outputs{' at each place, as model=transformer does' * (shards.targets.ndim > 1)}, "
+            f"but {problems[-1]}"
         )
     if flat:
         shards.inputs, shards.test = (

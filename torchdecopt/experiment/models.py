@@ -3,7 +3,9 @@
 import math
 from collections.abc import Sequence
 
+import torch
 from torch import Tensor, nn
+from torch.nn import functional
 
 from torchdecopt import checks
 
@@ -42,3 +44,47 @@ def cnn(input_shape: Sequence[int], outputs: int, channels: int = 8) -> nn.Modul
         nn.Flatten(),
         nn.Linear(2 * channels * area, outputs),
     )
+
+
+class Transformer(nn.Module):
+    """A small causal language model over bytes: ``[samples, context]`` to ``[samples, outputs, context]``.
+
+    Its layers are pre-norm, and its queries and keys are normalised, which keeps large step sizes stable.
+    """
+
+    def __init__(
+        self, input_shape: Sequence[int], outputs: int, width: int = 48, layers: int = 2, heads: int = 2
+    ) -> None:
+        super().__init__()
+        if len(input_shape) != 1 or outputs != 256:
+            raise ValueError("a transformer predicts the bytes of a text; use dataset=text, or another model")
+        if checks.count("width", width) % checks.count("heads", heads):
+            raise ValueError(f"the transformer's width, {width}, must be a multiple of its {heads} heads")
+        self.tokens, self.places = nn.Embedding(outputs, width), nn.Embedding(input_shape[0], width)
+        self.layers = nn.Sequential(*(_Layer(width, heads) for _ in range(checks.count("layers", layers))))
+        self.norm, self.head = nn.LayerNorm(width), nn.Linear(width, outputs)
+        for table in (self.tokens, self.places):
+            nn.init.normal_(table.weight, std=0.1)
+
+    def forward(self, text: Tensor) -> Tensor:
+        x = self.tokens(text.long()) + self.places.weight[: text.shape[1]]
+        return self.head(self.norm(self.layers(x))).transpose(1, 2)
+
+
+class _Layer(nn.Module):
+    def __init__(self, width: int, heads: int) -> None:
+        super().__init__()
+        self.heads = heads
+        self.before = nn.Sequential(nn.LayerNorm(width), nn.Linear(width, 3 * width))
+        self.after = nn.Linear(width, width)
+        self.mlp = nn.Sequential(
+            nn.LayerNorm(width), nn.Linear(width, 4 * width), nn.ReLU(), nn.Linear(4 * width, width)
+        )
+
+    def forward(self, x: Tensor) -> Tensor:
+        queries, keys, values = self.before(x).unflatten(2, (3, self.heads, -1)).permute(2, 0, 3, 1, 4)
+        scores = functional.normalize(queries, dim=3) @ functional.normalize(keys, dim=3).mT
+        future = torch.full(scores.shape[2:], -math.inf, dtype=x.dtype, device=x.device).triu(1)
+        mixed = torch.add(future, scores, alpha=math.sqrt(keys.shape[3])).softmax(3) @ values
+        x = x + self.after(mixed.transpose(1, 2).flatten(2))
+        return x + self.mlp(x)

@@ -114,10 +114,16 @@ class Workload:
         return list(parts) if self.backend.stacked else parts[0]
 
     def predict(self, row: int, inputs: Tensor) -> Tensor:
-        """One hosted worker's outputs, ``[samples, outputs]``."""
+        """One hosted worker's outputs, ``[samples, outputs]``; for a text, with a last dimension of places."""
         own = {name: by_worker(t, self.backend)[row] for name, t in self.stack.tensors_by_name().items()}
         chunks = [functional_call(self.stack.module, own, (part,)) for part in inputs.split(_CHUNK)]
-        return torch.cat(chunks).reshape(len(inputs), -1)
+        return torch.cat(chunks).reshape(len(inputs), -1, *self.shards.targets.shape[1:])
+
+    def sample_losses(self, outputs: Tensor, targets: Tensor) -> Tensor:
+        """The loss of each sample; for a text, the mean over its places."""
+        if targets.ndim > 1:
+            return self.loss.value(outputs, targets).mean(1)
+        return self.loss.value(outputs.reshape(len(targets), -1).T[None], targets[None])[0]
 
     def _linear(self, chosen: set[int], batch: tuple[Tensor, Tensor] | None, losses: Tensor) -> None:
         """Two batched products per block, with the classes along rows, which is the faster layout."""
@@ -197,7 +203,7 @@ class Workload:
                 own = dict(rows)
                 with torch.enable_grad():
                     outputs = functional_call(self.stack.module, own, (self.shards.inputs[chunk],))
-                    each = self.loss.value(outputs.reshape(len(chunk), -1).T[None], self.shards.targets[chunk][None])
+                    each = self.sample_losses(outputs, self.shards.targets[chunk])
                     (loss := (each * weight).sum()).backward()
                 total += loss
                 for name, tensor in rows.items():

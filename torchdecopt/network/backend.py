@@ -5,7 +5,8 @@ from collections.abc import Mapping
 from torch import Tensor
 
 from torchdecopt.network.gossip import Gossip, PlainGossip
-from torchdecopt.network.mixer import Mixer, Streams
+from torchdecopt.network.mixer import Mixer
+from torchdecopt.network.streams import Streams
 from torchdecopt.network.topology import Topology
 from torchdecopt.network.transport import Transport
 
@@ -46,10 +47,23 @@ class GossipBackend(Transport):
             self._mixers[key] = Mixer(self, "mix()", setup)
         mixer, rows = self._mixers[key], x.detach().contiguous().view(len(self.workers), -1)
         with mixer.round():
-            mixer.start(Streams(values=[rows]), gossip).wait(in_place=True)
+            mixer.start(Streams(values=[rows]), gossip, in_place=True).wait()
         if not x.is_contiguous():
             x.detach().copy_(rows.view(x.shape))
         return x
+
+
+class SoloBackend(GossipBackend):
+    """A script that runs without a launcher: one worker, whose parameters keep their shapes."""
+
+    def __init__(self) -> None:
+        super().__init__(Topology.one_peer(1), rank=0, world_size=1, stacked=False)
+
+    def transfer(
+        self, sends: Mapping[int, Tensor], receives: Mapping[int, Tensor], tag: int, round: int | None
+    ) -> None:
+        if sends or receives:
+            raise ValueError("this process has no other ranks; launch it with torchrun")
 
 
 class InProcessBackend(GossipBackend):

@@ -16,6 +16,7 @@ from torch import Tensor
 
 from torchdecopt import checks
 from torchdecopt.errors import GossipError
+from torchdecopt.network import courier
 from torchdecopt.network.backend import GossipBackend
 from torchdecopt.network.label import DIGEST_BYTES, Label, as_bytes, as_tensor, out_of_step
 from torchdecopt.network.topology import Topology
@@ -104,6 +105,7 @@ class DistributedBackend(GossipBackend):
         """
         if not self._gloo or not peers:
             return super().deliver_labelled(label, peers, sends, receives)
+        courier.drain()
         self._require_health()
         digest, tag = label.digest(), PAYLOAD_TAG + zlib.crc32(label.content.encode()) % _PAYLOAD_TAGS
         self._greeting = greeting = _Greeting(label, digest, {}, [])

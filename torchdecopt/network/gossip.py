@@ -33,6 +33,17 @@ class Relay:
 
     inward: tuple[sparse.csr_array, ...]
     outward: tuple[sparse.csr_array, ...]
+    root: int
+
+
+@dataclass(frozen=True)
+class InTurn:
+    """One plain exchange on each of the next ``steps`` graphs of a cycle."""
+
+    steps: int
+
+
+Plan = Schedule | Relay | InTurn
 
 
 @dataclass(frozen=True)
@@ -45,14 +56,19 @@ class Gossip(ABC):
         object.__setattr__(self, "steps", checks.count("gossip steps", self.steps))
 
     @abstractmethod
-    def plan(self, topology: Topology) -> Schedule | Relay:
+    def plan(self, topology: Topology) -> Plan:
         """The exchanges that the operator makes on ``topology``."""
 
 
 class PlainGossip(Gossip):
-    """``a ← W a``, ``steps`` times. The only operator for directed graphs."""
+    """``a ← W a``, ``steps`` times. The only operator for directed and changing graphs.
 
-    def plan(self, topology: Topology) -> Schedule:
+    On ``Topology.one_peer``, each step is with the next peer.
+    """
+
+    def plan(self, topology: Topology) -> Schedule | InTurn:
+        if self.steps > 1 and topology.period > 1 and not topology.directed:
+            return InTurn(self.steps)
         return Schedule(((1.0, 0.0, 0.0),) * self.steps)
 
 
@@ -131,7 +147,7 @@ def _relay(topology: Topology, root: int) -> Relay:
         inward.append(sparse.csr_array((shares, (parents[children], children)), shape=shape))
         sources = np.where(depths == depth, parents, everyone)
         outward.append(sparse.csr_array((np.ones(n), (everyone, sources)), shape=shape))
-    return Relay(tuple(inward), tuple(reversed(outward)))
+    return Relay(tuple(inward), tuple(reversed(outward)), root)
 
 
 def checked(gossip: Gossip | None, topology: Topology) -> Gossip | None:
@@ -140,7 +156,7 @@ def checked(gossip: Gossip | None, topology: Topology) -> Gossip | None:
         return None
     if not isinstance(gossip, Gossip):
         raise TypeError(f"gossip must be an operator such as ChebyshevGossip(8), got {gossip!r}")
-    if topology.directed and not isinstance(gossip, PlainGossip):
+    if not topology.fixed and not isinstance(gossip, PlainGossip):
         raise ValueError(f"{type(gossip).__name__} needs a fixed symmetric graph; use PlainGossip")
     gossip.plan(topology)
     return gossip
@@ -158,7 +174,7 @@ def settling_rounds(topology: Topology, gossip: Gossip) -> int:
     """The uses of ``gossip`` after which the workers agree well enough to bear a step with momentum."""
     if isinstance(schedule := gossip.plan(topology), Relay):
         return 1
-    if topology.directed:
+    if isinstance(schedule, InTurn) or not topology.fixed:
         left = topology.rho**gossip.steps
     else:
         current = previous = 1.0

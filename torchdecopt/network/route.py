@@ -1,6 +1,7 @@
 """One exchange: fetch the neighbours' rows, and combine them with one sparse matrix."""
 
 import warnings
+from collections.abc import Callable
 from itertools import pairwise
 
 import numpy as np
@@ -31,6 +32,7 @@ class Scratch:
 
     def __init__(self) -> None:
         self._buffers: dict[object, Tensor] = {}
+        self._views: tuple[object, list[Tensor]] = None, []
 
     def get(self, name: object, rows: int, width: int, like: Tensor) -> Tensor:
         """An uninitialised contiguous ``[rows, width]`` tensor."""
@@ -39,27 +41,39 @@ class Scratch:
         if buffer is None or len(buffer) < size or (buffer.dtype, buffer.device) != (like.dtype, like.device):
             # The slack is for the scalars that piggyback on some exchanges.
             buffer = self._buffers[name] = like.new_empty(size + 64 * rows)
+            self._views = None, []
         return buffer[:size].view(rows, width)
 
     def like(self, name: object, like: Tensor) -> Tensor:
         """An uninitialised contiguous tensor in the shape of ``like``."""
         return self.get(name, len(like), like.shape[1], like)
 
+    def views(self, key: object, cut: Callable[[], list[Tensor]]) -> list[Tensor]:
+        """What ``cut`` makes of a buffer, kept for as long as ``key`` stays the same."""
+        if self._views[0] != key:
+            self._views = key, cut()
+        return self._views[1]
+
+    def __reduce__(self) -> tuple[type, tuple[()]]:
+        return Scratch, ()  # a copy needs none of the contents
+
 
 class Route:
     """The hosted workers' part of one mixing matrix, with the messages that it needs.
 
-    The rows that the hosted workers read, their own included, are the *sources*, in worker order.
+    The rows that the hosted workers read, their own included, are the ``sources``, in worker order;
+    ``own`` is where the hosted ones lie among them.
     """
 
-    def __init__(self, backend: Transport, matrix: sparse.csr_array, scratch: Scratch) -> None:
-        self._backend, self._scratch = backend, scratch
+    def __init__(self, name: str, backend: Transport, matrix: sparse.csr_array, scratch: Scratch) -> None:
+        self.name, self._backend, self._scratch = name, backend, scratch
+        self.workers, self.directed = backend.topology.n, backend.topology.directed
         links = off_diagonal(matrix)
         self.messages_per_worker = links.nnz / matrix.shape[0]
         first, last = backend.worker_blocks[backend.rank]
         sources = np.union1d(links[first:last].indices, np.arange(first, last))
-        self._sources = len(sources)
-        self._own = slice(*np.searchsorted(sources, [first, last]).tolist())
+        self.sources: list[int] = sources.tolist()
+        self.own = slice(*np.searchsorted(sources, [first, last]).tolist())
         self._weights = sparse.csr_array(matrix[first:last][:, sources]).sorted_indices()
         self._links = sparse.csr_array(links[first:last][:, sources]).sorted_indices()
         self._inbox: dict[int, slice] = {}
@@ -75,16 +89,33 @@ class Route:
         self._peers = sorted({*self._inbox, *self._outbox})
         self._operators: dict[tuple[str, torch.dtype, torch.device], list[tuple[slice, Tensor, Tensor]]] = {}
         self._edges = torch.tensor(np.stack(self._links.tocoo().coords), dtype=torch.int64)
+        self._pairing: tuple[Tensor, Tensor] | None = None
+
+    def edges(self, like: Tensor) -> tuple[Tensor, Tensor, Tensor]:
+        """For each link into a hosted worker: that worker's row, the sender's among the sources, and the weight."""
+        targets, sources = self._edges.to(like.device)
+        return targets, sources, like.new_tensor(self._links.tocoo().data)
+
+    def peers(self, like: Tensor) -> tuple[Tensor, Tensor]:
+        """On a matching: each hosted worker's peer among the sources, and its weight as ``[workers, 1, 1]``.
+
+        A worker that sits out has itself, with the weight 0.
+        """
+        if self._pairing is None or (self._pairing[1].dtype, self._pairing[1].device) != (like.dtype, like.device):
+            targets, sources, weights = self.edges(like)
+            peers = torch.arange(self.own.start, self.own.stop, device=like.device).index_copy(0, targets, sources)
+            self._pairing = peers, like.new_zeros(len(peers)).index_copy(0, targets, weights).view(-1, 1, 1)
+        return self._pairing
 
     def fetch(self, x: Tensor, label: Label) -> Tensor:
         """Trade messages; return the sources, in which the hosted rows may still be unset."""
-        sources = self._scratch.get("sources", self._sources, x.shape[1], x) if self._inbox else x
+        sources = self._scratch.get(("sources", x.dtype), len(self.sources), x.shape[1], x) if self._inbox else x
         sends = {}
         for peer, rows in self._outbox.items():
             if rows[-1] - rows[0] + 1 == len(rows):
                 sends[peer] = x[rows[0] : rows[-1] + 1]
             else:
-                packed = self._scratch.get(peer, len(rows), x.shape[1], x)
+                packed = self._scratch.get((peer, x.dtype), len(rows), x.shape[1], x)
                 sends[peer] = torch.index_select(x, 0, torch.tensor(rows, device=x.device), out=packed)
         receives = {peer: sources[span] for peer, span in self._inbox.items()}
         self._backend.deliver_labelled(label, self._peers, sends, receives)
@@ -99,7 +130,7 @@ class Route:
             self._combine_rows(x[:, columns], sources[:, columns], out, change)
             return
         if sources is not x:
-            sources[self._own] = x
+            sources[self.own] = x
         for rows, first, second in self._sparse(change, x):
             block = sources
             if change:
@@ -111,11 +142,11 @@ class Route:
         """For the last ``count`` columns, the maximum over each worker and those that it hears."""
         target, source = self._edges.to(x.device)
         heard = sources[:, -count:].clone()
-        heard[self._own] = x[:, -count:]
+        heard[self.own] = x[:, -count:]
         return x[:, -count:].scatter_reduce(0, target[:, None].expand(-1, count), heard[source], "amax")
 
     def _combine_rows(self, x: Tensor, sources: Tensor, out: Tensor, change: bool) -> None:
-        matrix, own = self._links if change else self._weights, self._own
+        matrix, own = self._links if change else self._weights, self.own
         spare = self._scratch.get("term", 1, x.shape[1], x)[0]
         for mine, total, (start, stop) in zip(x, out, pairwise(matrix.indptr.tolist()), strict=True):
             if start == stop:
@@ -149,9 +180,9 @@ class Route:
     def _incidence(self, start: int, stop: int, like: Tensor) -> tuple[Tensor, Tensor]:
         links = self._links[start:stop].tocoo()
         edge, size = np.arange(links.nnz), max(links.nnz, 1)
-        ends = np.concatenate([links.col, links.row + start + self._own.start])
+        ends = np.concatenate([links.col, links.row + start + self.own.start])
         signs = np.repeat([1.0, -1.0], links.nnz)
-        differences = sparse.csr_array((signs, (np.tile(edge, 2), ends)), shape=(size, self._sources))
+        differences = sparse.csr_array((signs, (np.tile(edge, 2), ends)), shape=(size, len(self.sources)))
         weights = sparse.csr_array((links.data, (links.row, edge)), shape=(stop - start, size))
         return _tensor(differences, like), _tensor(weights, like)
 

@@ -145,6 +145,41 @@ class Topology:
         hops = [1 << bit for bit in range(max(1, (_size(n) - 1).bit_length()))]
         return cls.time_varying(n, [[(i, (i + hop) % n) for i in range(n)] for hop in hops])
 
+    @classmethod
+    def one_peer(cls, n: int) -> "Topology":
+        """A cycle of matchings: in each exchange, every worker takes the mean with one other.
+
+        For a power of two they are the hypercube's dimensions, and a cycle averages exactly. For other even
+        ``n`` they pair the two halves at shifts that double, as Knödel's do. For odd ``n`` they mirror the
+        workers about a moving one, which sits out. A cycle then leaves at most a third of the disagreement.
+
+        >>> [Topology.one_peer(4).matrix(k).nonzero()[:2, 1].tolist() for k in range(2)]
+        [[0, 1], [0, 2]]
+        """
+        size, shifts = n if _size(n) % 2 else n // 2, [0]
+        # Each further shift doubles the workers averaged; 3/4 of the circle is where the rest falls to 0.3.
+        while 2 ** (len(shifts) - 1) < 0.75 * size:
+            shifts.append(shifts[-1] + (-2) ** (len(shifts) - 1))
+        if not n & (n - 1):
+            pairs = [[(i, (i ^ 1 << bit) % n) for i in range(n)] for bit in range(max(1, (n - 1).bit_length()))]
+        elif n % 2:
+            pairs = [[(i, (shift - i) % n) for i in range(n)] for shift in shifts]
+        else:
+            pairs = [[(i, size + (i + shift) % size) for i in range(size)] for shift in shifts]
+        links = [rules.adjacency(n, matching, directed=False) for matching in pairs]
+        return cls([rules.symmetric_weights(matching, "metropolis") for matching in links], "one_peer")
+
+    @property
+    def fixed(self) -> bool:
+        """Whether it is one undirected graph, as most methods need."""
+        return self.period == 1 and not self.directed
+
+    @cached_property
+    def pairwise(self) -> bool:
+        """Whether every exchange is the plain mean of pairs."""
+        links = [rules.off_diagonal(w) for w in self.sparse_weights]
+        return not self.directed and all((a.data == 0.5).all() and np.diff(a.indptr).max() <= 1 for a in links)
+
     @property
     def period(self) -> int:
         """The number of graphs in the cycle: 1 for a fixed graph."""
@@ -168,14 +203,14 @@ class Topology:
     @cached_property
     def spectrum(self) -> tuple[float, float]:
         """The smallest and the second-largest eigenvalue of the mixing matrix of an undirected graph."""
-        if self.directed:
+        if not self.fixed:
             raise ValueError("a directed or time-varying graph has no real spectrum; see spectral_gap")
         return rules.spectrum(self.sparse_weights[0])
 
     @cached_property
     def rho(self) -> float:
-        """The factor by which one plain exchange shrinks disagreement (in the long run, if directed)."""
-        if not self.directed:
+        """The factor by which one plain exchange shrinks disagreement (in the long run, if not fixed)."""
+        if self.fixed:
             return max(map(abs, self.spectrum))
         x, rates = np.random.default_rng(0).normal(size=self.n), []
         for step in range(1000 * self.period):
@@ -201,7 +236,7 @@ class Topology:
     def hub(self) -> int | None:
         """The lowest worker that neighbours all the others in an undirected graph, if there is one."""
         hubs = np.flatnonzero(np.diff(self.links.indptr) == self.n - 1)
-        return None if self.directed or not len(hubs) else int(hubs[0])
+        return None if not self.fixed or not len(hubs) else int(hubs[0])
 
     @cached_property
     def _fingerprint(self) -> str:

@@ -13,6 +13,7 @@ from torch import Tensor
 
 from torchdecopt import checks
 from torchdecopt.errors import GossipError, MismatchError
+from torchdecopt.network import courier
 from torchdecopt.network.label import Label, as_bytes, as_tensor, out_of_step
 from torchdecopt.network.topology import Topology
 
@@ -65,6 +66,7 @@ class Transport(ABC):
         Raises:
             MismatchError: if one has another. Every later delivery is then refused.
         """
+        courier.drain()
         if self._broken_by is not None:
             raise self._broken_by
         if peers and (strangers := self._differing(label.digest(), peers, LABEL_TAG, label.round)):

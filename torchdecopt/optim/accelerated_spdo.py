@@ -29,7 +29,7 @@ class AcceleratedState(Tracking):
 class AcceleratedSPDORule(ProximalRule[AcceleratedState]):
     """The update of :class:`AcceleratedSPDO`. Where λ is never computed, ``a`` and ``q`` are in units of ``1 / λ``."""
 
-    supports = Supports(prox=False, outer_loop=False)
+    supports = Supports(prox=False, changing_graphs=True, outer_loop=False)
     descends = True
 
     def __init__(self, backend: GossipBackend, options: Options, max_momentum: float | None) -> None:
@@ -44,12 +44,12 @@ class AcceleratedSPDORule(ProximalRule[AcceleratedState]):
     def init(self, x: Tensor) -> AcceleratedState:
         return AcceleratedState(**self.tracking(x), v=x)
 
-    def centre(self, state: AcceleratedState, x: Tensor, context: Context) -> Tensor:
+    def _centre(self, state: AcceleratedState, x: Tensor, context: Context) -> Tensor:
         a = _weight(self._lam(state, context), state.q)
         return x.lerp(state.v, a / (state.q + a))
 
     def round(self, state: AcceleratedState, x: Tensor, context: Context) -> tuple[AcceleratedState, Tensor]:
-        turn = Turn(self, state, self.centre(state, x, context), context)  # g = ∇f_i(y)
+        turn = Turn(self, state, self._centre(state, x, context), context)  # g = ∇f_i(y)
         turn.track()  # h ← mix(h + g) − g
         t, lam = turn.solve(), self._lam(turn.state, context)
         a = _weight(lam, state.q)
@@ -60,7 +60,11 @@ class AcceleratedSPDORule(ProximalRule[AcceleratedState]):
         uphill = self._adaptive and restarts.uphill("restarts", context, t.centre, new, x)
         if uphill or turn.backed_off or self._memoryless:
             v, q = new, 0.0
-        return turn.state.but(v=v, q=q), new
+        turn.state = turn.state.but(v=v, q=q)
+        if self.noisy:  # the steps must lead to the next y, which a closure's round works out for itself
+            new, push = turn.towards(self._centre(turn.state, new, context), safe=new)
+            v = v if push is None else v + push
+        return turn.state.but(v=v), new
 
     def _lam(self, state: AcceleratedState, context: Context) -> float:
         return self.weight.lam(state.weight, context) or 1.0
@@ -88,8 +92,8 @@ class AcceleratedSPDO(DecentralizedOptimizer):
         t ≈ argmin f_i(x) + ⟨h, x⟩ + λ/2 ‖x − y‖²
         v ← mix((v + μ a t − a (∇f_i(t) + h)) / (1 + μ a));   x ← mix(t);   q ← (q + a) / (1 + μ a)
 
-    ``q`` is the paper's ``A / B``, whose terms overflow. With ``local_steps`` the parameters hold ``y``
-    between rounds, since the next minibatch gradient is taken there.
+    ``q`` is the paper's ``A / B``, whose terms overflow. With ``local_steps`` a round's steps go from
+    ``x`` to ``y`` in equal parts.
 
     Args:
         mu: the strong convexity that the objective already has. If it or ``lam`` is omitted, the

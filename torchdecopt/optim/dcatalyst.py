@@ -5,6 +5,7 @@ from collections.abc import Callable
 from dataclasses import dataclass, replace
 from typing import Any
 
+import torch
 from torch import Tensor
 
 from torchdecopt import checks
@@ -44,7 +45,7 @@ class DCatalystRule(Rule[OuterState]):
     term is then as strong as that λ.
     """
 
-    supports = Supports(directed_graphs=True)
+    supports = Supports(directed_graphs=True, changing_graphs=True)
 
     def __init__(
         self, base: Rule[Any], delta: float | None, mu: float | None, inner_rounds: int | None, max_momentum: float
@@ -171,6 +172,8 @@ class DCatalyst(HookedOptimizer):
         super().__init__([{"params": driver.layout.params}], {})
         self.base, self.defaults, self.param_groups = base, base.defaults, base.param_groups
         driver.restart(driver.layout, rule)
+        if (adopted := rule.work.adopted) is not None:
+            adopted.register_load_state_dict_post_hook(self._follow)  # loading gives it new groups
 
     def step(self, closure: Callable[..., Any] | None = None) -> Any:
         """One step of the base."""
@@ -187,6 +190,9 @@ class DCatalyst(HookedOptimizer):
             self.base.add_param_group(param_group)
         else:
             super().add_param_group(param_group)
+
+    def _follow(self, adopted: torch.optim.Optimizer) -> None:
+        self.param_groups = adopted.param_groups
 
     def _export(self) -> dict[str, Any]:
         return self.base.state_dict()

@@ -1,13 +1,18 @@
 """Decentralized SGD."""
 
+from collections.abc import Sequence
+from dataclasses import dataclass
 from typing import Any
 
 import torch
 from torch import Tensor
 
+from torchdecopt import checks
+from torchdecopt.engine.layout import Layout
 from torchdecopt.engine.optimizer import DecentralizedOptimizer, Params
+from torchdecopt.engine.overlap import Moves
 from torchdecopt.engine.rule import Context, Rule, Supports
-from torchdecopt.engine.state import State
+from torchdecopt.engine.state import State, Vector
 from torchdecopt.network import gossip as operators
 from torchdecopt.network.backend import GossipBackend
 from torchdecopt.network.gossip import Gossip, PlainGossip
@@ -15,37 +20,63 @@ from torchdecopt.solvers.closure_work import Inner
 from torchdecopt.solvers.local_steps import LocalSteps
 from torchdecopt.solvers.torch_solver import TorchSolver
 
+_DRIFT_MEMORY = 0.95  # from round to round
 
-class DecentralizedSGDRule(Rule[State]):
-    """The update of :class:`DecentralizedSGD`."""
 
-    supports = Supports(prox=False)
+@dataclass(frozen=True)
+class GossipState(State):
+    drift: Vector | None
 
-    def __init__(self, backend: GossipBackend, gossip: Gossip | None, inner: Inner, steps: int) -> None:
+
+class DecentralizedSGDRule(Rule[GossipState]):
+    """The update of :class:`DecentralizedSGD`. The local steps have led to ``x``."""
+
+    supports = Supports(prox=False, changing_graphs=True)
+
+    def __init__(
+        self, backend: GossipBackend, gossip: Gossip | None, inner: Inner, steps: int, drift_gain: float
+    ) -> None:
         super().__init__(backend)
-        self._gossip = operators.checked(gossip, self.topology) or PlainGossip()
+        self._gossip = self.only_gossip = operators.checked(gossip, self.topology) or PlainGossip()
+        self._gain = checks.number("drift_gain", drift_gain, zero=True, most=1)
         self.work = work = LocalSteps(inner, steps, lam=0.0, tracked=False, descends=False)
         self.settings = {"gossip": self._gossip, "inner solver": work.solver}
+        if self._gain:
+            self.settings["drift_gain"] = self._gain
 
-    def init(self, x: Tensor) -> State:
-        return State()
+    def init(self, x: Tensor) -> GossipState:
+        return GossipState(torch.zeros_like(x) if self._gain else None)
 
-    def round(self, state: State, x: Tensor, context: Context) -> tuple[State, Tensor]:
-        return state, context.link.mix(self._gossip, x)[0]  # the local steps have led to x
+    def round(self, state: GossipState, x: Tensor, context: Context) -> tuple[GossipState, Tensor]:
+        if state.drift is None:
+            return state, context.link.mix(self._gossip, x)[0]
+        x = x + state.drift
+        (mixed,) = context.link.mix(self._gossip, x)
+        return GossipState((mixed - x).mul_(self._gain).add_(state.drift, alpha=_DRIFT_MEMORY)), mixed
 
-    def tuning(self, state: State, context: Context) -> dict[str, float | None]:
+    def before_gossip(self, state: GossipState, layout: Layout) -> None:
+        if state.drift is not None:
+            Moves(layout, layout.kept("drift", state.drift)).add()
+
+    def after_gossip(self, state: GossipState, layout: Layout, moves: Sequence[Tensor]) -> None:
+        if state.drift is not None:
+            torch._foreach_add_(layout.kept("drift", state.drift.mul_(_DRIFT_MEMORY)), list(moves), alpha=self._gain)
+
+    def tuning(self, state: GossipState, context: Context) -> dict[str, float | None]:
         return {"lr": float(context.scope.groups[0]["lr"]), "gossip_steps": self._gossip.steps}
 
 
 class DecentralizedSGD(DecentralizedOptimizer):
     """The baseline: ``local_steps`` plain steps, then ``x ← mix(x)``.
 
-    It has no correction, so on heterogeneous data it settles near the optimum rather than at it.
+    It has no tracker, so on heterogeneous data it settles near the optimum rather than at it.
 
     Args:
         lr: the step size of SGD.
         gossip: one plain exchange by default.
         inner: in place of ``lr``, a ``TorchSolver``.
+        drift_gain: a share κ of gossip's moves is repeated in later rounds, which cancels most of the drift of
+            unlike workers, with no message of its own: ``x ← x + w;  d = mix(x) − x;  x ← x + d;  w ← 0.95 w + κ d``.
         options: see :class:`DecentralizedOptimizer`.
 
     >>> x = torch.zeros(2, 1, requires_grad=True)
@@ -65,6 +96,7 @@ class DecentralizedSGD(DecentralizedOptimizer):
         *,
         inner: Inner | None = None,
         local_steps: int = 1,
+        drift_gain: float = 0.0,
         **options: Any,
     ) -> None:
         DecentralizedSGDRule.accepted(backend)
@@ -72,5 +104,7 @@ class DecentralizedSGD(DecentralizedOptimizer):
             raise ValueError("give DecentralizedSGD either lr, or inner=TorchSolver(…) with its own step size")
         if local_steps is None:
             raise ValueError("DecentralizedSGD needs local_steps of at least 1")
-        rule = DecentralizedSGDRule(backend, gossip, inner or TorchSolver(torch.optim.SGD, lr=lr), local_steps)
+        rule = DecentralizedSGDRule(
+            backend, gossip, inner or TorchSolver(torch.optim.SGD, lr=lr), local_steps, drift_gain
+        )
         super().__init__(params, rule, **options)

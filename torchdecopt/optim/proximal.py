@@ -7,12 +7,13 @@ import torch
 from torch import Tensor
 
 from torchdecopt import checks
-from torchdecopt.engine.rule import Context, Pace, Rule
+from torchdecopt.engine.rule import Context, Pace, Rule, changing_graph
 from torchdecopt.engine.state import S, State, Vector
 from torchdecopt.engine.work import Aim, Result, Task
 from torchdecopt.network import gossip as operators
 from torchdecopt.network.backend import GossipBackend
 from torchdecopt.network.gossip import Gossip, PlainGossip, cheapest
+from torchdecopt.optim.recipe import Carry, Recipe
 from torchdecopt.prox import ProxLike
 from torchdecopt.solvers.barzilai_borwein import BarzilaiBorwein
 from torchdecopt.solvers.closure_work import Inner, LinearWork, closure_work
@@ -35,6 +36,7 @@ class Tracking(State):
     memory: Tensor  # the inner solver's
     last_gradient: Vector | None  # for the damping
     weight: Any  # what the tuning of λ keeps
+    carry: Carry | None  # with local steps
     started: bool = False
 
 
@@ -50,11 +52,14 @@ class Options:
     local_steps: int | None = None
     messages: int | None = None
     tracker_init: str = "gossip"
+    tracker_gain: float | None = None
+    outer_momentum: float | None = None
 
 
 def tracking_options(options: dict[str, Any]) -> dict[str, Any]:
     """Take the keywords that belong to :class:`Options` out of a constructor's further ``options``."""
-    return {name: options.pop(name) for name in ("local_steps", "messages", "tracker_init") if name in options}
+    names = ("local_steps", "messages", "tracker_init", "tracker_gain", "outer_momentum")
+    return {name: options.pop(name) for name in names if name in options}
 
 
 class ProximalRule(Rule[S]):
@@ -91,8 +96,17 @@ class ProximalRule(Rule[S]):
             if self.messages == 2 or self.tracker_init == "exact":
                 raise ValueError("with local_steps a round is one message and h starts at 0; drop the option")
             self.work = work = LocalSteps(inner, steps, lam, tracked=True, descends=self.descends)
-            inner, gossip = work.solver, gossip or PlainGossip()
+            inner, gossip = work.solver, gossip or PlainGossip(self.topology.period)
+            if gossip.steps % self.topology.period:
+                raise ValueError(
+                    "a tracker needs the same mixing in every round, so on this one_peer graph the gossip steps "
+                    f"must be a multiple of its {self.topology.period} matchings; drop gossip"
+                )
         else:
+            if not self.topology.fixed and not self.supports.directed_graphs:
+                raise changing_graph(type(self).__name__.removesuffix("Rule") + " with a closure")
+            if options.tracker_gain is not None or options.outer_momentum is not None:
+                raise ValueError("tracker_gain and outer_momentum are for the local_steps style; drop them")
             inner = inner or BarzilaiBorwein()
             self.work = LinearWork() if linear else closure_work(inner, self.descends)
         loosest = LOOSEST if self.messages == 1 else _TWO_MESSAGE_CONTRACTION
@@ -115,13 +129,17 @@ class ProximalRule(Rule[S]):
             "tracker_init": self.tracker_init,
             "inner solver": inner if isinstance(inner, TorchSolver) else type(inner).__name__,
         }
+        self.recipe = Recipe(options.tracker_gain, options.outer_momentum)
+        self._leads = self.descends or self.recipe.momentum > 0
+        if self.noisy:
+            self.settings.update(tracker_gain=self.recipe.tracker_gain, outer_momentum=self.recipe.momentum)
 
     def tracking(self, x: Tensor) -> dict[str, Any]:
         """The fields of :class:`Tracking` before the first round."""
         damped = self.messages == 1 and not self.noisy
         zeros = torch.zeros_like(x)
         fields = {"h": zeros, "memory": x.new_zeros(len(x), 1), "last_gradient": zeros if damped else None}
-        return {**fields, "weight": self.weight.init(x)}
+        return {**fields, "weight": self.weight.init(x), "carry": self.recipe.init(x) if self.noisy else None}
 
     def tuning(self, state: Any, context: Context) -> dict[str, float | None]:
         scope = context.scope
@@ -135,7 +153,7 @@ class ProximalRule(Rule[S]):
         return Pace(self.given_lam or None, 2) if self.noisy else self.weight.pace(state.weight, context)
 
     def aim(self, state: Any) -> Aim:
-        return Aim(state.h)
+        return Aim(state.h, lead=state.carry.lead if self._leads and state.carry and state.carry.gradual else None)
 
 
 class Turn:
@@ -190,6 +208,17 @@ class Turn:
         )
         return mixed
 
+    def towards(self, centre: Tensor, safe: Tensor) -> tuple[Tensor, Tensor | None]:
+        """The parameters from which to start a round around ``centre``, and what outer momentum adds to it.
+
+        With a closure they are the centre itself. With local steps they stop short of it, at a ``safe`` point.
+        """
+        if self.state.carry is None:
+            return centre, None
+        state, x, push = self._rule.recipe.carried(self.state.carry, centre - self._result.centre, centre, safe)
+        self.state = self.state.but(carry=state)
+        return x, push
+
     def _start(self) -> None:
         """The first round's tracking, and the first estimates."""
         rule, context, untracked = self._rule, self._context, self.state.h
@@ -210,7 +239,7 @@ class Turn:
         h, gossip = self.state.h, self._rule.weight.gossip(self.state.weight)
         mixed = self._context.link.mix(gossip, *parts, changes=[h + self._g] if tracking else [])
         if tracking:
-            self.state = self.state.but(h=mixed.pop().add_(h))
+            self.state = self.state.but(h=h.add(mixed.pop(), alpha=self._rule.recipe.tracker_gain))
         return mixed
 
     def _residual(self) -> Tensor:

@@ -30,7 +30,7 @@ class PushSumState(Tracking):
 class PushSumSONATARule(SONATARule):
     """The update of :class:`PushSumSONATA`. λ follows the smoothness: the dissimilarity assumes symmetric weights."""
 
-    supports = Supports(directed_graphs=True)
+    supports = Supports(directed_graphs=True, changing_graphs=True)
 
     def __init__(self, backend: GossipBackend, options: Options, surrogate: str, relaxation: float) -> None:
         topology, gossip = self.accepted(backend), options.gossip
@@ -96,5 +96,7 @@ class PushSumSONATA(SONATA):
         for name, value in tracking_options(options).items():
             if value is not None:
                 raise ValueError(f"PushSumSONATA has no {name}; use SONATA on an undirected graph")
+        if getattr(options.get("codec"), "bits", None) == 2:
+            raise ValueError("push-sum cannot halve its moves, as a codec of 2 bits needs; give the codec 3 or more")
         own = Options(lam, None, inner, gossip or PlainGossip(), prox)
         DecentralizedOptimizer.__init__(self, params, PushSumSONATARule(backend, own, surrogate, relaxation), **options)

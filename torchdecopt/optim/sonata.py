@@ -7,7 +7,7 @@ from torch import Tensor
 
 from torchdecopt import checks
 from torchdecopt.engine.optimizer import DecentralizedOptimizer, Params
-from torchdecopt.engine.rule import Context
+from torchdecopt.engine.rule import Context, Supports
 from torchdecopt.network.backend import GossipBackend
 from torchdecopt.network.gossip import Gossip
 from torchdecopt.optim.proximal import Options, ProximalRule, Tracking, Turn, tracking_options
@@ -23,6 +23,7 @@ class SONATARule(ProximalRule[Tracking]):
         follows_smoothness: whether the full surrogate's λ does so too, rather than the dissimilarity.
     """
 
+    supports = Supports(changing_graphs=True)
     descends = False
 
     def __init__(
@@ -54,6 +55,7 @@ class SONATARule(ProximalRule[Tracking]):
         turn.track()  # h ← mix(h + g) − g
         t = turn.solve()
         (x,) = turn.mix(t.centre.lerp(t.point, self.relaxation))
+        x, _ = turn.towards(x, safe=x)
         return turn.state, x
 
 

@@ -10,6 +10,7 @@ from torchdecopt.engine.rule import Context, Supports
 from torchdecopt.network.backend import GossipBackend
 from torchdecopt.network.gossip import Gossip
 from torchdecopt.optim.proximal import Options, ProximalRule, Tracking, Turn, tracking_options
+from torchdecopt.optim.recipe import mixed_point
 from torchdecopt.prox import ProxLike
 from torchdecopt.solvers.closure_work import Inner
 
@@ -17,7 +18,7 @@ from torchdecopt.solvers.closure_work import Inner
 class SPDORule(ProximalRule[Tracking]):
     """The update of :class:`SPDO`."""
 
-    supports = Supports(prox=False)
+    supports = Supports(prox=False, changing_graphs=True)
     descends = True
 
     def init(self, x: Tensor) -> Tracking:
@@ -31,8 +32,10 @@ class SPDORule(ProximalRule[Tracking]):
         if self.mu:
             ratio = self.mu * t.inverse_lam()
             v.lerp_(t.point, ratio / (1 + ratio))
-        (v,) = turn.mix(v)
-        return turn.state, v
+        (x,) = turn.mix(v)
+        if self.noisy:
+            x, _ = turn.towards(x, safe=mixed_point(t, x - v))
+        return turn.state, x
 
 
 class SPDO(DecentralizedOptimizer):
@@ -58,6 +61,8 @@ class SPDO(DecentralizedOptimizer):
         messages: 2 a round, as above, or 1, where the solve uses the last round's ``h``. The default is 2
             with a given ``lam``, and 1 when self-tuning.
         tracker_init: ``h`` in round one: by ``"gossip"`` as above, ``"zero"``, or ``"exact"`` (a collective).
+        tracker_gain: with ``local_steps``, the share ``γ`` in ``h ← h + γ (mix(h + g) − h − g)``.
+        outer_momentum: with ``local_steps``, Nesterov's momentum on the rounds' moves.
         options: see :class:`DecentralizedOptimizer`.
 
     >>> x = torch.zeros(3, 1, requires_grad=True)

@@ -10,8 +10,9 @@ from torchdecopt.engine.objective import Objective
 from torchdecopt.engine.work import Result, Scope, Task, Work
 from torchdecopt.solvers.barzilai_borwein import BarzilaiBorwein
 from torchdecopt.solvers.base import InnerSolver
+from torchdecopt.solvers.stepper import TorchWork
 from torchdecopt.solvers.subproblem import Solution, Subproblem
-from torchdecopt.solvers.torch_solver import TorchSolver, TorchWork
+from torchdecopt.solvers.torch_solver import TorchSolver
 
 Inner = InnerSolver | TorchSolver
 
@@ -83,7 +84,7 @@ class TorchClosureWork(TorchWork, ClosureWork):
         for left in reversed(range(self.solver.steps or _TORCH_STEPS)):
             layout.write(x)
             live = [slot.live() for slot in layout.slots]
-            self.stepper.step(layout.slots, live, layout.views(problem.slope(x, gradient)), options)
+            self.stepper.step(layout.slots, live, layout.shaped(problem.slope(x, gradient)), options)
             x = layout.read()
             if left or self.descends:
                 gradient = problem.gradient(x, None)

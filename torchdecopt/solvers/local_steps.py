@@ -1,6 +1,5 @@
 """The ``local_steps`` style: a round spread over calls of ``step()``, each with one minibatch gradient."""
 
-from collections.abc import Mapping
 from dataclasses import dataclass
 from typing import Any
 
@@ -15,8 +14,9 @@ from torchdecopt.engine.state import Momentum, Position, State, Vector
 from torchdecopt.engine.work import Aim, Result, Scope, StepwiseWork, Task
 from torchdecopt.solvers.base import InnerSolver
 from torchdecopt.solvers.gradient import GradientDescent
+from torchdecopt.solvers.stepper import TorchWork
 from torchdecopt.solvers.subproblem import norm
-from torchdecopt.solvers.torch_solver import TorchSolver, TorchWork
+from torchdecopt.solvers.torch_solver import TorchSolver
 
 
 @dataclass(frozen=True)
@@ -55,14 +55,16 @@ class LocalSteps(TorchWork, StepwiseWork):
         super().__init__(_stepwise(inner))
         self.steps, self.phase = checks.count("local_steps", steps), 0
         self._lam, self._tracked, self._descends = lam, tracked, descends
-        self._views: dict[str, tuple[Tensor, list[Tensor]]] = {}
         if lam and not self.defaults.get("lr"):  # a warm-up by hand from 0: the rate that this λ stands for
             self.announced_lr = 1 / (lam * self.steps)
 
     def bind(self, layout: Layout) -> None:
         super().bind(layout)
-        self._layout, self._direction, self.progress, self._views = layout, layout.zeros(), self.blank(layout), {}
+        self._layout, self.progress = layout, self.blank(layout)
         self._places = {key: place for place, key in enumerate(layout.keys)}
+        self._directions: dict[int, Tensor] = {}
+        # The last round: its sums, where its steps ended, and its lead.
+        self._closed: tuple[Progress, Tensor | None, Tensor | None] = self.progress, None, None
 
     def blank(self, layout: Layout) -> Progress:
         taken = (0,) * len(layout.slots)
@@ -71,26 +73,32 @@ class LocalSteps(TorchWork, StepwiseWork):
         descent = layout.zeros() if self._descends and self._lam else None
         return Progress(taken, layout.zeros(), layout.zeros(), layout.zeros(), descent)
 
-    def step(self, aim: Aim, scope: Scope, scale: Tensor | None) -> None:
-        slots, grads = scope.layout.slots, [slot.grad() for slot in scope.layout.slots]
-        if all(grad is None for grad in grads):
+    def inner_states(self, key: int) -> list[dict[str, Any]]:
+        return self.stepper.states(key)
+
+    def step(self, aim: Aim, scope: Scope, scale: Tensor | None, factor: float) -> None:
+        slots = scope.layout.slots
+        if all(slot.param.grad is None for slot in slots):
             return
         if not any(self.progress.taken):
             self._begin()
         taken = list(self.progress.taken)
         alike: dict[tuple[int, int], list[int]] = {}
-        live = [slot.live() for slot in slots]
-        directions = self._of("direction", self._direction, slots)
-        for k, (slot, grad) in enumerate(zip(slots, grads, strict=True)):
+        for k, slot in enumerate(slots):
             taken[place := self._places[slot.key]] += 1
             alike.setdefault((slot.owner, taken[place]), []).append(k)
-            directions[k].zero_() if grad is None else directions[k].copy_(grad)
         self.progress = self.progress.but(taken=tuple(taken))
-        if scale is not None:
-            torch._foreach_div_(directions, scale.reshape(()))
-        for (owner, count), members in alike.items():
-            self._correct([slots[k] for k in members], [live[k] for k in members], aim, scope, owner, count)
-        self.stepper.step(slots, live, directions, scope.groups)
+        if self.stepper.direct and not self._tracked and aim.anchor is None:  # just as if we were not here
+            if scale is not None:
+                torch._foreach_div_([s.param.grad for s in slots if s.param.grad is not None], scale.reshape(()))
+            slots, live, directions = [], [], []
+        else:
+            live = [slot.live() for slot in slots]
+            directions = self._gradients(slots, live, scale)
+            for (owner, count), members in alike.items():
+                self._correct([slots[k] for k in members], [live[k] for k in members], aim, scope, owner, count)
+        with groups.lengthened(factor, scope.groups if factor != 1 else (), self.solver.optimizer_class):
+            self.stepper.step(slots, live, directions, scope.groups)
 
     def close(self, aim: Aim, neutral: bool) -> bool:
         progress, stepped = self.progress, any(self.progress.taken)
@@ -100,6 +108,7 @@ class LocalSteps(TorchWork, StepwiseWork):
             for slot in (slot for slot, count in zip(self._layout.slots, progress.taken, strict=True) if not count):
                 mean = self._of("mean_gradient", progress.mean_gradient, [slot])[0]
                 torch.neg(self._of("correction", aim.correction, [slot])[0], out=mean)
+        self._closed = progress, self._layout.read() if self._tracked else None, aim.lead
         return stepped
 
     def open(self) -> None:
@@ -107,20 +116,27 @@ class LocalSteps(TorchWork, StepwiseWork):
 
     def gradients(self, centre: Tensor, objective: Objective, scope: Scope) -> tuple[Tensor, Tensor]:
         """``s``. An outer loop's term counts where the steps were taken."""
-        mean = self._narrow(self.progress.mean_gradient, scope)
+        progress = self._closed[0]
+        mean = self._narrow(progress.mean_gradient, scope)
         if not objective.curvature:
             return mean, mean
         stepped = torch.as_tensor(self._share(scope), device=mean.device) > 0
-        return mean, torch.where(stepped, objective.complete(mean, self._narrow(self.progress.mean_x, scope)), mean)
+        return mean, torch.where(stepped, objective.complete(mean, self._narrow(progress.mean_x, scope)), mean)
 
     def solve(self, task: Task, objective: Objective, scope: Scope) -> Result:
         """Report the steps that were taken, from the centre at which they began."""
-        progress, point, descent = self.progress, scope.layout.read(), task.centre[:, :0]
-        centre = self._narrow(progress.centre, scope)
+        progress, point, descent = self._closed[0], self._narrow(self._closed[1], scope), task.centre[:, :0]
+        first = centre = self._narrow(progress.centre, scope)
+        share, lead = self._share(scope), None if self._closed[2] is None else self._narrow(self._closed[2], scope)
+        if lead is not None:
+            centre = first + share * lead
         if progress.descent is not None:
             descent = self._narrow(progress.descent, scope)
         elif self._descends:  # the way that was gone, and all that the pulls took back
-            descent = (self._narrow(progress.mean_x, scope) - centre).mul_(self._share(scope)).add_(point - centre)
+            pulled = self._narrow(progress.mean_x, scope) - first
+            if lead is not None:
+                pulled -= (share - 1 / self.steps) / 2 * lead
+            descent = pulled.mul_(share).add_(point - centre)
 
         def inverse_lam() -> Tensor | float:
             if self._lam:
@@ -129,10 +145,24 @@ class LocalSteps(TorchWork, StepwiseWork):
 
         return Result(centre, point, descent, inverse_lam, task.memory, torch.zeros_like(task.memory))
 
+    def _gradients(self, slots: list[Slot], live: list[Tensor], scale: Tensor | None) -> list[Tensor]:
+        """A copy of the gradients, unscaled, in which a missing one is zero."""
+        for slot, tensor in zip(slots, live, strict=True):  # fused optimizers need the parameter's memory format
+            if slot.key not in self._directions or self._directions[slot.key].stride() != tensor.stride():
+                self._directions[slot.key] = torch.empty_like(tensor)
+        directions, grads = [self._directions[slot.key] for slot in slots], [slot.grad() for slot in slots]
+        if missing := [direction for direction, grad in zip(directions, grads, strict=True) if grad is None]:
+            torch._foreach_zero_(missing)
+        present = [direction for direction, grad in zip(directions, grads, strict=True) if grad is not None]
+        torch._foreach_copy_(present, [grad for grad in grads if grad is not None])
+        if scale is not None:
+            torch._foreach_div_(directions, scale.reshape(()))
+        return directions
+
     def _correct(self, slots: list[Slot], x: list[Tensor], aim: Aim, scope: Scope, owner: int, count: int) -> None:
         """Turn one group's gradients into its directions, update its sums, and apply the pulls."""
         progress, group = self.progress, scope.groups[owner]
-        directions = self._of("direction", self._direction, slots)
+        directions = [self._directions[slot.key] for slot in slots]
         if aim.correction is not None:
             torch._foreach_lerp_(self._of("mean_gradient", progress.mean_gradient, slots), directions, 1 / count)
             torch._foreach_lerp_(self._of("mean_x", progress.mean_x, slots), x, 1 / count)
@@ -145,9 +175,12 @@ class LocalSteps(TorchWork, StepwiseWork):
             weight = groups.throttle(group, scope.peak_lr or 0) / (self._lam * self.steps)
             descents = self._of("descent", progress.descent, slots)
             torch._foreach_sub_(descents, directions, alpha=weight)
-            if decay := group["weight_decay"]:
+            if decay := group.get("weight_decay"):
                 torch._foreach_sub_(
-                    descents, x, alpha=decay * (float(group["lr"]) if self._decouples(group) else weight)
+                    descents,
+                    x,
+                    alpha=decay
+                    * (float(group["lr"]) if groups.decouples(self.solver.optimizer_class, group) else weight),
                 )
         if self._lam:
             torch._foreach_add_(directions, x, alpha=self._lam)
@@ -156,9 +189,14 @@ class LocalSteps(TorchWork, StepwiseWork):
             torch._foreach_lerp_(x, self._of("centre", progress.centre, slots), 1 / self.steps)
         if anchors and aim.curvature is None:
             torch._foreach_lerp_(x, anchors, 1 / self.steps)
+        if aim.lead is not None:  # the centre moves along too, or the proximal term would take the lead back
+            leads, gone = self._of("lead", aim.lead, slots), (count - 1) / self.steps
+            torch._foreach_add_(x, leads, alpha=(1 + gone * (self._lam is None)) / self.steps)
+            if self._lam:
+                torch._foreach_sub_(directions, leads, alpha=self._lam * gone)
 
     def _begin(self) -> None:
-        progress = self.progress
+        progress, self._closed = self.progress, (self.progress, None, None)
         if progress.centre is not None and progress.mean_x is not None:
             progress.mean_x.copy_(progress.centre.copy_(self._layout.read()))
         for total in (progress.mean_gradient, progress.descent):
@@ -168,11 +206,9 @@ class LocalSteps(TorchWork, StepwiseWork):
             self.stepper.clear()
 
     def _of(self, name: str, rows: Tensor | None, slots: list[Slot]) -> list[Tensor]:
-        """The views of ``rows`` for some parameters; they are cut once, and kept while ``name`` is that tensor."""
+        """The views of ``rows`` for some parameters."""
         assert rows is not None
-        if name not in self._views or self._views[name][0] is not rows:
-            self._views[name] = rows, self._layout.views(rows)
-        views = self._views[name][1]
+        views = self._layout.kept(name, rows)
         return [views[self._places[slot.key]] for slot in slots]
 
     def _narrow(self, rows: Tensor | None, scope: Scope) -> Tensor:
@@ -181,15 +217,7 @@ class LocalSteps(TorchWork, StepwiseWork):
 
     def _share(self, scope: Scope) -> Tensor | float:
         """The part of the round's steps that each parameter took."""
-        return scope.layout.spread([self.progress.taken[self._places[key]] / self.steps for key in scope.layout.keys])
-
-    def _decouples(self, group: Mapping[str, Any]) -> bool:
-        kind = self.solver.optimizer_class
-        always = issubclass(kind, torch.optim.AdamW) or kind.__name__ in ("Adafactor", "Muon")
-        return always or bool(group.get("decoupled_weight_decay"))
-
-    def __getstate__(self) -> dict[str, Any]:
-        return {**vars(self), "_views": {}}  # pickle would part them from their tensors
+        return scope.layout.spread([self._closed[0].taken[self._places[key]] / self.steps for key in scope.layout.keys])
 
 
 def _stepwise(inner: InnerSolver | TorchSolver | None) -> TorchSolver:

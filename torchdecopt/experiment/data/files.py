@@ -1,4 +1,4 @@
-"""Users' own data: LIBSVM, CSV and NumPy files, whole or one per worker."""
+"""Users' own data: LIBSVM, CSV, NumPy and text files, whole or one per worker."""
 
 import io
 import re
@@ -8,8 +8,9 @@ from pathlib import Path
 
 import numpy as np
 
+from torchdecopt import checks
 from torchdecopt.experiment.data.samples import Samples, Source
-from torchdecopt.experiment.data.text import existing, read_text
+from torchdecopt.experiment.data.text import decode, existing, read_text
 from torchdecopt.experiment.limits import MAX_FEATURES, require_memory
 
 Paths = str | Sequence[str]
@@ -40,6 +41,11 @@ def npz(path: Paths, test_path: str | None = None, features: str | None = None, 
     return _source(path, test_path, lambda file: _read_npz(file, features, label))
 
 
+def text(path: Paths, context: int = 32, test_path: str | None = None, encoding: str | None = None) -> Source:
+    """Any text, as runs of ``context`` bytes of UTF-8."""
+    return _source(path, test_path, lambda file: _read_runs(file, checks.count("dataset.context", context), encoding))
+
+
 def _source(path: Paths, test_path: str | None, read: Callable[[Path], Samples]) -> Source:
     """One file is partitioned. A list, a folder or a name with ``%d`` gives each worker its own."""
     test = None if test_path is None else read(existing(str(test_path)))
@@ -59,6 +65,18 @@ def _source(path: Paths, test_path: str | None, read: Callable[[Path], Samples])
         return read(existing(files[worker]))
 
     return Source(None, test, own)
+
+
+def _read_runs(path: Path, context: int, encoding: str | None) -> Samples:
+    """Every byte but the first is predicted; the last run reaches back so that it is whole."""
+    data = np.frombuffer(decode(path, encoding).encode(), dtype=np.uint8)
+    if len(data) <= context:
+        raise ValueError(
+            f"{path} has {len(data)} bytes, too few for dataset.context={context}; lower that, or add text"
+        )
+    starts = np.minimum(np.arange(0, len(data) - 1, context), len(data) - 1 - context)
+    tenths = np.arange(len(starts)) * 10 // len(starts)  # parts of a text differ, so they stand in for classes
+    return Samples(np.lib.stride_tricks.sliding_window_view(data, context + 1)[starts], tenths, sequences=True)
 
 
 def _read_libsvm(path: Path, encoding: str | None) -> Samples:

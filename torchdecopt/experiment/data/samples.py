@@ -15,10 +15,11 @@ class Samples:
     labels: np.ndarray
     columns: list[str] | None = None  # a CSV's feature names
     divisor: float = 1.0  # applied after splitting, so that images stay bytes until then
+    sequences: bool = False  # each input is a run of bytes, to be predicted one by one; labels only guide the split
 
     def take(self, indices: np.ndarray | slice) -> "Samples":
         """A subset."""
-        return Samples(self.inputs[indices], self.labels[indices], self.columns, self.divisor)
+        return Samples(self.inputs[indices], self.labels[indices], self.columns, self.divisor, self.sequences)
 
     def __len__(self) -> int:
         return len(self.labels)

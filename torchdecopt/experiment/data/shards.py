@@ -67,10 +67,13 @@ def distribute(cfg: DictConfig, source: Source, backend: GossipBackend) -> Shard
     facts = [fact for rank in backend.gather([_describe(samples) for samples in own]) for fact in rank]
     test_facts = backend.gather(None if source.test is None else _describe(source.test))
     layout = _Features(facts, [fact for fact in test_facts if fact])
-    labels = _Labels(cfg.problem, facts)
+    labels = _Bytes(cfg.problem) if own[0].sequences else _Labels(cfg.problem, facts)
     dtype, device = getattr(torch, cfg.dtype), torch.device(cfg.device)
 
     def convert(parts: list[Samples]) -> tuple[Tensor, Tensor]:
+        if isinstance(labels, _Bytes):
+            runs = layout.stack(parts, dtype).to(device)
+            return runs[:, :-1], runs[:, 1:].long()
         targets = torch.from_numpy(np.concatenate([labels.encode(part.labels) for part in parts]))
         return layout.stack(parts, dtype).to(device), targets.to(device, dtype if targets.is_floating_point() else None)
 
@@ -152,6 +155,21 @@ class _Features:
                 inputs = inputs[:, [part.columns.index(name) for name in self._columns]]
             rows[:, : inputs.shape[1]] = torch.from_numpy(inputs.astype(rows.numpy().dtype))
         return result.div_(parts[0].divisor)
+
+
+class _Bytes:
+    """Stands in for the labels of a text, whose targets are its own bytes."""
+
+    outputs = 256
+
+    def __init__(self, problem: DictConfig) -> None:
+        if problem.loss != "softmax" or problem.positive is not None:
+            raise ValueError("a text's next byte is one of 256 classes; use problem=softmax, without problem.positive")
+        self.names = [f"tenth {k + 1}" for k in range(_BINS)]
+
+    def count(self, labels: np.ndarray) -> list[int]:
+        """How many runs come from each tenth of the file."""
+        return np.bincount(labels, minlength=_BINS).tolist()
 
 
 class _Labels:

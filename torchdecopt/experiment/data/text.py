@@ -30,6 +30,11 @@ def existing(path: str | Path) -> Path:
 
 
 def read_text(path: str | Path, encoding: str | None = None) -> str:
+    """:func:`decode` a file of numbers, with plain minus signs and spaces in place of the typographer's."""
+    return decode(path, encoding).replace("\u2212", "-").replace("\xa0", " ").replace("\u202f", " ")
+
+
+def decode(path: str | Path, encoding: str | None = None) -> str:
     """Unpack (gzip, bzip2, xz), decode (by the byte-order mark, or as UTF-8), and end lines with ``\\n``."""
     file, limit, data = existing(path), memory() // _PARSING_OVERHEAD, bytearray()
     with file.open("rb") as raw:
@@ -60,5 +65,4 @@ def read_text(path: str | Path, encoding: str | None = None) -> str:
             f"{file}, line {line}: not valid {encoding or 'UTF-8'} text; save the file as UTF-8, "
             "or name its code page, as in encoding=cp1252"
         ) from None
-    text = text.lstrip("\ufeff").rstrip("\x1a").replace("\r\n", "\n").replace("\r", "\n")
-    return text.replace("\u2212", "-").replace("\xa0", " ").replace("\u202f", " ")
+    return text.lstrip("\ufeff").rstrip("\x1a").replace("\r\n", "\n").replace("\r", "\n")

@@ -1,0 +1,2 @@
+# The method chooses: method=decentralize compresses, and the others are exact.
+_target_: null

@@ -1,0 +1,2 @@
+_target_: null
+exact: true

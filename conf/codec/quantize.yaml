@@ -1,0 +1,3 @@
+_target_: torchdecopt.Quantize
+# null: the fewest that are safe for the gossip in force.
+bits: null

@@ -1,0 +1,2 @@
+# A cycle of matchings: each exchange is with one other worker.
+_target_: torchdecopt.Topology.one_peer

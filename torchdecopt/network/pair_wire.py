@@ -1,0 +1,116 @@
+"""Coded gossip where each worker has one peer an exchange: the cheapest kind, in time and in memory."""
+
+from collections.abc import Callable, Sequence
+
+import torch
+from torch import Tensor
+
+from torchdecopt.network import packing
+from torchdecopt.network.codec import BlockCode, LogCode
+from torchdecopt.network.copies import Coding, Copies
+from torchdecopt.network.route import Scratch
+from torchdecopt.network.streams import Streams, Trip
+
+
+class PairWire:
+    """Two peers share one copy ``m``. Each sends ``q = Q(x − m)``, and then::
+
+        x ← x + (q_peer − q_own) / 2;   m ← m + (q_own + q_peer) / 2
+
+    The copies change in place, so a round on this wire must not fail after its message.
+
+    Args:
+        parameters: in place of values, the model's own tensors. ``travel`` then returns as its only value
+            their padded moves, which :meth:`cut` takes apart.
+        not_finite: is told the row of a worker that has a NaN or an Inf, before anything is sent or changed.
+    """
+
+    def __init__(
+        self,
+        streams: Streams,
+        trip: Trip,
+        scratch: Scratch,
+        coding: Coding,
+        copies: Copies,
+        parameters: Sequence[Tensor] = (),
+        not_finite: Callable[[int], None] | None = None,
+    ) -> None:
+        self._streams, self._trip, self._coding, self._copies = streams, trip, coding, copies
+        like, blocks, self._not_finite = copies.like, coding.blocks, not_finite
+        coded = [*streams.values, *streams.changes]
+        self._values = len(streams.values) or 1
+        self._message = scratch.get("message", len(like), max(1, len(coded)) * blocks.width, like)
+        self.device, self._scratch, self._code = like.device, scratch, BlockCode(coding.bits, like.dtype)
+        if parameters:
+            torch._foreach_copy_(self.cut(self._message, parameters), list(parameters))
+            blocks.clear_gaps(self._message)
+        for rows, out in zip(coded, self._message.split(blocks.width, 1), strict=False):
+            blocks.pad(rows, out)
+        self._raw = torch.cat([like, *streams.statistics, *streams.maxima], 1)
+        self._moments = torch.cat([like, *streams.moments], 1)
+
+    def cut(self, padded: Tensor, parameters: Sequence[Tensor]) -> list[Tensor]:
+        """Views of ``padded`` in the shapes of the parameters."""
+        shapes = [p.shape for p in parameters]
+        return self._scratch.views(
+            (padded.data_ptr(), *shapes),
+            lambda: [view.view(shape) for view, shape in zip(self._coding.blocks.views(padded), shapes, strict=True)],
+        )
+
+    def lean(self, parameters: Sequence[Tensor], earlier: Sequence[Tensor], share: float) -> None:
+        """Send the parameters as they will be if they go on by ``share`` of their move from ``earlier``."""
+        torch._foreach_lerp_(self.cut(self._message, parameters), list(earlier), -share)
+
+    def row_bytes(self, hop: int) -> int:
+        """The size of what a worker sends to its peer."""
+        raw = packing.aligned(self._raw.shape[1] * self._raw.element_size())
+        return self._code.size(self._message.shape[1]) + raw + LogCode().size(self._moments.shape[1])
+
+    def travel(self, in_place: bool = False) -> Streams:
+        """Make the exchanges, and return the mixed streams."""
+        hops, streams, blocks = len(self._trip.routes), self._streams, self._coding.blocks
+        if hops == 1:
+            total = self._exchange(0, self._message)
+        else:
+            total, spare = (self._scratch.like(name, self._message) for name in "ab")
+            total.zero_()
+            for hop in range(hops):
+                total += self._exchange(hop, torch.add(self._message, total, out=spare))
+        raw = iter(self._raw.split([a.shape[1] for a in (*streams.statistics, *streams.maxima)] or 1, 1))
+        statistics, moments = [next(raw) for _ in streams.statistics], [self._moments] * len(streams.moments)
+        if not streams.values:
+            return Streams([total], (), statistics, moments, [next(raw) for _ in streams.maxima])
+        moves = [blocks.unpad(part) for part in total.split(blocks.width, 1)]
+        values = [move.add_(a) for move, a in zip(moves, streams.values, strict=False)]
+        return Streams(values, moves[len(values) :], statistics, moments, [next(raw) for _ in streams.maxima])
+
+    def _exchange(self, hop: int, x: Tensor) -> Tensor:
+        """Turn ``x`` into its move."""
+        route, coding = self._trip.routes[hop], self._coding
+        name = f"pair/{route.name}"
+        shared = self._copies.get(name, route.sources[route.own], self._values, self._values, coding)
+        values = x if shared.shape == x.shape else x[:, : shared.shape[1]]
+        values -= shared
+        fields = self._code.encode(x)
+        if self._not_finite and not (finite := fields[-1].isfinite().all(1)).all():
+            self._not_finite(int(finite.int().argmin()))
+        moments = LogCode().encode(self._moments) if self._moments.shape[1] else []
+        sent = packing.joined([*fields, self._raw, *moments])
+        heard, (peers, half) = self._trip.fetch(hop, sent), route.peers(x)
+        if heard is not sent:
+            heard[route.own] = sent
+        heard = heard.index_select(0, peers)
+        self._code.decode_pair(packing.Fields(sent), packing.Fields(heard), half, x, shared)
+        if coding.chosen is not None:
+            self._copies.put(name, shared, coding)
+        self._mix_the_rest(heard[:, self._code.size(x.shape[1]) :], half[:, 0])
+        return x
+
+    def _mix_the_rest(self, heard: Tensor, weight: Tensor) -> None:
+        fields, raw = packing.Fields(heard), self._raw
+        if raw.shape[1]:
+            theirs, body = fields.take(raw.shape[1], raw.dtype), sum(a.shape[1] for a in self._streams.statistics)
+            mean = raw[:, :body] + (theirs[:, :body] - raw[:, :body]) * weight
+            self._raw = torch.cat([mean, raw[:, body:].maximum(theirs[:, body:])], 1)
+        if self._moments.shape[1]:
+            self._moments = self._moments.lerp(LogCode().estimate(fields, self._moments), weight)

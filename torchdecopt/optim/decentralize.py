@@ -1,0 +1,135 @@
+"""The one changed line: a decentralized optimizer around the user's own."""
+
+import os
+from typing import Any
+
+import torch
+import torch.distributed as dist
+from torch import nn
+
+from torchdecopt import checks
+from torchdecopt.engine.moments import second_moments
+from torchdecopt.engine.optimizer import HookedOptimizer
+from torchdecopt.engine.rescaling import adaptive
+from torchdecopt.network.backend import GossipBackend, SoloBackend
+from torchdecopt.network.codec import Quantize
+from torchdecopt.network.distributed import DistributedBackend
+from torchdecopt.network.rendezvous import init_process_group
+from torchdecopt.network.topology import Topology
+from torchdecopt.optim.accelerated_spdo import AcceleratedSPDO
+from torchdecopt.optim.dcatalyst import AnyOptimizer, DCatalyst
+from torchdecopt.optim.decentralized_sgd import DecentralizedSGD, DecentralizedSGDRule
+from torchdecopt.optim.sonata import SONATA
+from torchdecopt.optim.spdo import SPDO
+from torchdecopt.solvers.torch_solver import AdoptedSolver
+
+_METHODS = (DecentralizedSGD, SPDO, AcceleratedSPDO, SONATA, DCatalyst)
+_RARE = 8  # local steps; with fewer, SPDO's rounds would send more than gossip on every step does
+_DRIFT_GAIN = 0.5  # over a cycle of peers; at twice this, coarse codes diverge
+_TRACKER_GAIN, _OUTER_MOMENTUM = 0.4, 0.5
+_OUTER_LOOP = ("delta", "mu", "inner_rounds", "max_momentum")
+_OF_MESSAGES = (
+    "codec",
+    "overlap",
+    "share_moments",
+    "rescale",
+    "drift_gain",
+    "gossip",
+    "tracker_gain",
+    "outer_momentum",
+    "lam",
+    "relaxation",
+)
+
+
+def decentralize(
+    model: nn.Module,
+    optimizer: torch.optim.Optimizer,
+    backend: GossipBackend | None = None,
+    *,
+    local_steps: int | None = None,
+    method: type[torch.optim.Optimizer] | None = None,
+    **options: Any,
+) -> AnyOptimizer:
+    """Collective: train ``model`` across workers with ``optimizer``, at the learning rate that suits DDP.
+
+    After each step, every worker takes the mean with one peer. Messages are quantised, and the optimizer's
+    second moments are shared. The result has the optimizer's own groups and state, so a scheduler on either
+    works; call ``step`` on the result. With a single worker it steps exactly as ``optimizer`` does.
+
+    Args:
+        model: not wrapped in DDP. All workers start from worker 0's parameters and buffers.
+        backend: by default ``Topology.one_peer`` over all ranks, in a process group that is started if need
+            be; without a launcher, one worker.
+        local_steps: the steps between rounds. From 8 on, it selects SPDO with a whole cycle of peers a round.
+        method: ``DecentralizedSGD``, ``SPDO``, ``AcceleratedSPDO``, ``SONATA``, or ``DCatalyst`` over SONATA.
+        options: the method's own, such as ``overlap=True``, ``codec=None`` or ``share_moments=False``.
+
+    >>> backend = InProcessBackend(Topology.one_peer(4))
+    >>> model = WorkerStack(torch.nn.Linear(1, 1, bias=False), backend)
+    >>> opt = decentralize(model, torch.optim.SGD(model.parameters(), lr=0.1), backend)
+    >>> for _ in range(100):
+    ...     opt.zero_grad()
+    ...     (model(torch.ones(4, 1)) - torch.tensor([[0.0], [1.0], [2.0], [5.0]])).square().sum().backward()
+    ...     opt.step()
+    >>> round(model.module.weight.mean().item(), 3)
+    2.0
+    """
+    _require_plain(model, optimizer)
+    steps = 1 if local_steps is None else checks.count("local_steps", local_steps)
+    if method is not None and not (isinstance(method, type) and issubclass(method, _METHODS)):
+        names = ", ".join(known.__name__ for known in _METHODS)
+        raise ValueError(f"method must be one of the classes {names}; got {getattr(method, '__name__', method)!r}")
+    if backend is None and not dist.is_initialized() and "RANK" not in os.environ:
+        backend, method = SoloBackend(), None
+    elif backend is None:
+        init_process_group()
+        backend = DistributedBackend(Topology.one_peer(dist.get_world_size()))
+    topology = DecentralizedSGDRule.accepted(backend)
+    if method is None and topology.n == 1:
+        common = {name: value for name, value in options.items() if name not in (*_OF_MESSAGES, *_OUTER_LOOP)}
+        return DecentralizedSGD(
+            optimizer.param_groups, backend, inner=AdoptedSolver(optimizer, alone=True), module=model, **common
+        )
+    # Muon has no moments to share: only a tracker makes the workers orthogonalise the same gradient.
+    tracked = steps >= _RARE or "ns_steps" in optimizer.defaults
+    chosen: Any = method or (SPDO if tracked else DecentralizedSGD)
+    if method is None and tracked and local_steps is None:
+        steps = 2 * topology.period  # two streams over a cycle, for the bytes of one a step
+    outer = {name: options.pop(name) for name in _OUTER_LOOP if name in options and issubclass(chosen, DCatalyst)}
+    defaults = _recipe(chosen, optimizer, topology, options)
+    build = SONATA if issubclass(chosen, DCatalyst) else chosen
+    inner, groups = AdoptedSolver(optimizer), optimizer.param_groups
+    result = build(groups, backend, inner=inner, local_steps=steps, module=model, **{**defaults, **options})
+    return result if build is chosen else chosen(result, **outer)
+
+
+def _recipe(
+    method: type, optimizer: torch.optim.Optimizer, topology: Topology, options: dict[str, Any]
+) -> dict[str, Any]:
+    """The defaults, as measured by benchmarks/networks.py."""
+    shares = bool(second_moments(optimizer.defaults, (1,)))
+    recipe: dict[str, Any] = {"codec": Quantize(), "share_moments": shares}
+    if issubclass(method, DecentralizedSGD):
+        gain = _DRIFT_GAIN / max(4, topology.period) if topology.n > 2 else 0.0  # two workers never part
+        return {**recipe, "rescale": adaptive(optimizer.defaults), "drift_gain": gain}
+    # Longer steps do harm over so many of them, so there outer momentum makes up for the short ones.
+    lifted = shares and options.get("share_moments", True) and issubclass(method, SPDO | SONATA)
+    return {**recipe, "tracker_gain": _TRACKER_GAIN, "outer_momentum": _OUTER_MOMENTUM if lifted else 0.0}
+
+
+def _require_plain(model: nn.Module, optimizer: torch.optim.Optimizer) -> None:
+    if not isinstance(model, nn.Module) or not isinstance(optimizer, torch.optim.Optimizer):
+        raise TypeError(
+            "decentralize takes a module and an optimizer that has been built, as in decentralize(model, "
+            f"torch.optim.AdamW(model.parameters())); got {type(model).__name__} and {type(optimizer).__name__}"
+        )
+    if isinstance(optimizer, HookedOptimizer):
+        raise ValueError(f"this {type(optimizer).__name__} is decentralized already; use it as it is")
+    if any(group.get("prox") is not None for group in optimizer.param_groups):
+        raise ValueError("decentralize takes no prox; use SONATA, PUDA or DCatalyst with a closure")
+    if not {id(p) for group in optimizer.param_groups for p in group["params"]} & set(map(id, model.parameters())):
+        raise ValueError(
+            "the optimizer holds none of the model's parameters; build it from this model's, and in a "
+            "simulation from the WorkerStack's"
+        )
