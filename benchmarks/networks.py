@@ -1,17 +1,20 @@
 """Neural networks: `decentralize` against all-reduce and its cheaper rivals, on the same minibatches.
 
 Every method's step size is tuned on seed 0, by factors of 2 until both neighbours are worse; so are its other
-settings, at that step size. The rows marked "no tuning" take all-reduce's step size instead, as a user would. The
-table then gives the held-out loss and accuracy of the mean model over three seeds.
+settings, at that step size. The fp16 hook and the rows marked "no tuning" take all-reduce's step size instead, as a
+user would. The table then gives the held-out loss and accuracy of the mean model over three seeds.
 
-The whole table takes many hours. Each run is appended to --results, and is not repeated, so it can be made in parts.
+The whole table takes hours. Each run is appended to --results, and is not repeated, so it can be made in parts.
+After a change to the library, delete the lines that have "ours" as their build.
 """
 
 import argparse
+import copy
 import json
 import math
 import multiprocessing
 import os
+import threading
 from concurrent.futures import ProcessPoolExecutor, ThreadPoolExecutor
 from pathlib import Path
 
@@ -42,9 +45,8 @@ METHODS = {
     "with 2 bits, no tuning": (ours, {"bits": 2}, [{}], False),
     "every 2nd step, no tuning": (ours, {"local_steps": 2}, [{}], False),
     "every 20th step (SPDO), no tuning": (ours, {"local_steps": RARE}, [{}], False),
-    "decentralize": (ours, {}, [{}], True),
     "every 20th step (SPDO)": (ours, {"local_steps": RARE}, [{}], True),
-    "DDP, fp16": (rivals.HalfPrecision, {}, [{}], True),
+    "DDP, fp16": (rivals.HalfPrecision, {}, [{}], False),
     "DDP, PowerSGD": (rivals.PowerSGD, {}, [{"rank": rank} for rank in (2, 1, 4)], True),
     "local SGD, every 20th": (rivals.LocalSGD, {"every": RARE}, [{}], True),
     "DiLoCo, every 20th": (rivals.DiLoCo, {"every": RARE}, OUTER, True),
@@ -64,13 +66,18 @@ def train(data, run):
     torch.manual_seed(run["seed"])
     model = task.model()
     stack = tdo.WorkerStack(model, task.workers, vectorize=True)
+    inputs, _ = next(task.batches())
+    torch.testing.assert_close(
+        task.outputs(copy.deepcopy(stack), inputs), copy.deepcopy(stack)(inputs), atol=1e-4, rtol=0
+    )
+    total_loss = torch.compile(loss_of, disable=run["task"] != "language")  # there it saves a third of the time
     inner = task.optimizer(stack.parameters(), run["lr"])
     optimizer = (ours if run["build"] == "ours" else getattr(rivals, run["build"]))(stack, inner, **run["settings"])
     scheduler, curve = torch.optim.lr_scheduler.LambdaLR(inner, schedule(task.steps, run["length"] > 1)), []
     try:
         for step, (inputs, targets) in enumerate(task.batches(), 1):
             inner.zero_grad()
-            loss = loss_of(task.outputs(stack, inputs), targets)
+            loss = total_loss(task.outputs, stack, inputs, targets)
             if not loss.isfinite():
                 raise FloatingPointError
             loss.backward()
@@ -88,6 +95,8 @@ def train(data, run):
 class Study:
     """One task with one kind of shards. Its methods may be worked on from several threads."""
 
+    lock = threading.Lock()
+
     def __init__(self, args, pool, done, task, shards):
         self.args, self.pool, self.done, self.task, self.shards = args, pool, done, task, shards
 
@@ -96,8 +105,10 @@ class Study:
         run = {"task": self.task, "shards": self.shards, "length": self.args.length, "build": name}
         run |= {"settings": settings, "lr": round(lr, 8), "seed": seed}
         key = json.dumps(run, sort_keys=True)
-        if key not in self.done:
-            self.done[key] = self.pool.submit(train, self.args, run)
+        with self.lock:
+            if new := key not in self.done:
+                self.done[key] = self.pool.submit(train, self.args, run)
+        if new:
             result = self.done[key].result()
             with self.args.results.open("a") as file:
                 file.write(json.dumps({"run": run, **result}) + "\n")

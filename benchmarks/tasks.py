@@ -1,4 +1,7 @@
-"""The neural-network tasks, with all workers simulated in one process."""
+"""The neural-network tasks, with all workers simulated in one process.
+
+A task's ``outputs`` are those of a ``WorkerStack``, computed by a few large products over all workers.
+"""
 
 import gzip
 import math
@@ -8,7 +11,7 @@ from pathlib import Path
 import numpy as np
 import torch
 from torch import nn
-from torch.nn.functional import cross_entropy, embedding, layer_norm, scaled_dot_product_attention
+from torch.nn.functional import batch_norm, conv2d, cross_entropy, embedding, layer_norm, scaled_dot_product_attention
 
 from torchdecopt import partitions
 from torchdecopt.experiment.models import Transformer
@@ -59,7 +62,6 @@ class Language:
     unit = 1 / math.log(2)
 
     def outputs(self, stack, text):
-        """``stack(text)`` as a few large products over all workers, which saves a quarter of vmap's time."""
         net, workers = stack.module, len(text)
 
         def linear(layer, x):
@@ -101,7 +103,10 @@ class Vision:
         return torch.optim.SGD(params, lr, momentum=0.9, foreach=True)
 
     def outputs(self, stack, images):
-        return stack(images)
+        x = images.flatten(2).mT
+        for layer in stack.module[1:]:
+            x = torch.baddbmm(layer.bias[..., None], layer.weight, x) if isinstance(layer, nn.Linear) else layer(x)
+        return x.mT
 
     def batches(self):
         generator, size = torch.Generator().manual_seed(self.seed), self.shards.shape[1]
@@ -131,6 +136,15 @@ class BatchNorm(Vision):
 
         return nn.Sequential(*block(1, 16), *block(16, 32), nn.Flatten(), nn.Linear(32 * 49, 10))
 
+    def outputs(self, stack, images):
+        net, x = stack.module, images[:, :, 0].transpose(0, 1).contiguous(memory_format=torch.channels_last)
+        for convolution, norm in (net[0:2], net[3:5]):
+            x = conv2d(x, convolution.weight.flatten(0, 1), None, 2, 2, groups=len(images))
+            columns = [tensor.view(-1) for tensor in (norm.running_mean, norm.running_var, norm.weight, norm.bias)]
+            x = batch_norm(x, *columns, training=True).relu_()
+        x = x.reshape(len(x), len(images), -1).permute(1, 2, 0)
+        return torch.baddbmm(net[7].bias[..., None], net[7].weight, x).mT
+
 
 TASKS = {"language": Language, "vision": Vision, "vision-adam": VisionAdam, "batch-norm": BatchNorm}
 
@@ -158,9 +172,9 @@ def evaluate(task, model, state):
     return task.unit * loss / task.test[1].numel(), 100 * right / task.test[1].numel()
 
 
-def loss_of(outputs, targets):
+def loss_of(outputs_of, stack, inputs, targets):
     """The sum of the workers' mean losses. Classes go last, where the softmax is quickest."""
-    return len(outputs) * cross_entropy(outputs.movedim(2, -1).flatten(0, -2), targets.flatten())
+    return len(inputs) * cross_entropy(outputs_of(stack, inputs).movedim(2, -1).flatten(0, -2), targets.flatten())
 
 
 def add_data_options(arguments):

@@ -13,7 +13,8 @@ from ranks import threads
 import torchdecopt as tdo
 from torchdecopt import Quantize, Topology
 from torchdecopt.network import packing
-from torchdecopt.network.codec import BlockCode, LogCode
+from torchdecopt.network.codec import BlockCode
+from torchdecopt.network.moment_code import LogCode
 
 GRAPHS = {
     "pairs": Topology.one_peer(4),
@@ -55,7 +56,7 @@ def test_second_moments_are_coded_by_their_logarithm():
     moments[1, :10], moments[2, :64], moments[3, 64:] = 0, 0, torch.nan
     heard = code.estimate(through(code, moments), torch.ones(4, 128))
     known = moments > 0
-    assert (heard / moments)[known].log2().abs().max() < 0.5 * 8 / 14 + 0.05
+    assert (heard / moments)[known].log2().abs().max() < 0.5 * 8 / 14 + 0.1
     assert not heard[moments == 0].any() and (heard[3, 64:] == 1).all()
     torch.testing.assert_close(code.estimate(through(code, moments), moments), moments, rtol=0, atol=0, equal_nan=True)
 

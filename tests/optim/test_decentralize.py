@@ -175,7 +175,8 @@ def test_it_learns_saves_without_a_trace_and_resumes_bit_for_bit(variant):
     stack, optimizer = simulation(**options)
 
     def save():
-        torch.save(optimizer.state_dict(), file := io.BytesIO())
+        with torch.inference_mode():
+            torch.save(optimizer.state_dict(), file := io.BytesIO())
         saved.append(file.getvalue())
 
     expected = run(stack, optimizer, range(14), after=save).state_dict()

@@ -194,4 +194,6 @@ def _settled(mixed: Tensor, own: Tensor, mass: Tensor | None) -> Tensor:
     if mass is not None:
         mixed = mixed / mass
         mixed = torch.where((mixed - own).abs() > _ROUNDINGS * torch.finfo(own.dtype).eps * own.abs(), mixed, own)
+    if mixed.is_cpu and mixed.sum().isfinite():
+        return mixed
     return torch.where(mixed.isfinite(), mixed, own)

@@ -28,16 +28,16 @@ class Moves(NamedTuple):
         if now is not None and self.buffers is not None and now.shape == self.buffers.shape:  # or they are new
             buffers.write(now + self.buffers)
 
-    def add(self) -> None:
-        """Add the parameters' moves."""
+    def add(self, times: float = 1.0) -> None:
+        """Add the parameters' moves, so many ``times``."""
         slots, moves = self.part.slots, list(self.parameters)
         if all(slot.param.requires_grad for slot in slots):
-            torch._foreach_add_([slot.live() for slot in slots], moves)
+            torch._foreach_add_([slot.live() for slot in slots], moves, alpha=times)
             for slot in slots:
                 slot.commit()
         else:
             for slot, move in zip(slots, moves, strict=True):
-                slot.set(slot.value() + move)
+                slot.set(slot.value().add(move, alpha=times))
 
     def rows(self, layout: Layout) -> Tensor:
         """The parameters' moves as rows of ``layout``."""

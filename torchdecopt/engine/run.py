@@ -140,13 +140,14 @@ class Run:
         """Under overlap, wait for the message that is under way. The model stays as it is until the next step."""
         arrival, self._arrival = self._arrival, None
         if arrival is not None:
-            with torch.no_grad():
+            with torch.inference_mode(False), torch.no_grad():  # a validation loop may be the one to ask
                 self.moves = arrival()
 
     def __getstate__(self) -> dict[str, Any]:
         self.await_message()
         return vars(self)
 
+    @torch.no_grad()
     def prepare(self) -> list[int]:
         """Follow the parameters' flags, dtypes and devices, and the schedule; return the trainable keys."""
         keys = trainable_keys(self.groups)

@@ -4,6 +4,7 @@ import math
 from collections.abc import Sequence
 from dataclasses import dataclass
 from itertools import accumulate
+from typing import NamedTuple
 
 import torch
 from torch import Tensor
@@ -17,9 +18,6 @@ MOST_BITS = 16
 _CHUNK = 1 << 14  # blocks
 _GAUSSIAN_STEP = 0.9957  # between four even levels, in standard deviations: the least squared error (Max, 1960)
 _PEAKED = 3.5  # largest over typical magnitude, above which levels that include the largest do better
-_MOMENT_BITS = 4
-_MOMENT_LEVELS = 2**_MOMENT_BITS - 1  # and the code 0, for zero
-_MOMENT_OCTAVES = 24.0  # below a block's largest second moment; smaller ones count as zero
 
 
 @dataclass(frozen=True)
@@ -84,6 +82,13 @@ class Blocks:
         return torch.cat([torch.arange(self._padded[k], device=device) + self._starts[k] for k in chosen])
 
 
+class Codes(NamedTuple):
+    """Values that are rounded and not packed: whole numbers ``[rows, blocks, 64]``, and steps ``[rows, blocks, 1]``."""
+
+    numbers: Tensor
+    steps: Tensor
+
+
 class BlockCode:
     """``[rows, n]`` values, of whole blocks, as ``bits`` bits each and a step per block.
 
@@ -102,19 +107,28 @@ class BlockCode:
         return n * self._bits // 8 + packing.aligned(n // BLOCK * self._step_dtype.itemsize)
 
     def encode(self, values: Tensor) -> list[Tensor]:
-        """The fields of a message; the last holds the steps. ``values`` is used up."""
+        """The fields of a message. ``values`` is used up."""
+        return self.pack(self.round(values))
+
+    def round(self, values: Tensor) -> Codes:
+        """The first half of :meth:`encode`."""
         blocks = values.view(len(values), -1, BLOCK)
-        codes = torch.empty_like(blocks, dtype=torch.uint8 if self._bits <= 8 else torch.int32)
+        numbers = torch.empty_like(blocks, dtype=torch.uint8 if self._bits <= 8 else torch.int32)
         # The cast to whole numbers rounds down, so the offset has the half that makes it the nearest level.
         offset = values.new_full((BLOCK,), 4 if self._bits == 2 else self._top + 0.5)
-        pieces = zip(_chunks(blocks), _chunks(codes), strict=True)
+        signed = numbers.view(torch.int8) if self._bits < 8 else numbers  # a CPU casts to that nine times as fast
+        pieces = zip(chunks(blocks), chunks(signed), strict=True)
         steps = torch.cat([self._quantize(chunk, offset, out) for chunk, out in pieces], 1)
         if self._bits == 2:  # from half steps to the levels: ±1/2 and ±3/2, or 0 and ±1
-            codes.sub_((steps >= 0).to(torch.uint8)).bitwise_right_shift_(1)
-        codes, steps = codes.flatten(1), steps.flatten(1)
+            numbers.sub_((steps >= 0).to(torch.uint8)).bitwise_right_shift_(1)
+        return Codes(numbers, steps)
+
+    def pack(self, codes: Codes) -> list[Tensor]:
+        """The second half of :meth:`encode`."""
+        numbers, steps = codes.numbers.flatten(1), codes.steps.flatten(1)
         if self._bits <= 8:
-            return [*packing.pack(codes, self._bits), steps]
-        return [codes.to(torch.uint8), *packing.pack((codes >> 8).to(torch.uint8), self._bits - 8), steps]
+            return [packing.pack(numbers, self._bits), steps]
+        return [numbers.to(torch.uint8), packing.pack((numbers >> 8).to(torch.uint8), self._bits - 8), steps]
 
     def _quantize(self, blocks: Tensor, offset: Tensor, out: Tensor) -> Tensor:
         steps = torch.maximum(blocks.amax(2, keepdim=True), blocks.amin(2, keepdim=True).neg_())
@@ -130,32 +144,21 @@ class BlockCode:
         out.copy_(torch.addcmul(offset, blocks, factor, out=blocks).clamp_(0, highest))
         return steps
 
-    def read(self, fields: Fields, n: int) -> tuple[Tensor, Tensor]:
-        """From a message: whole numbers ``[rows, blocks, 64]``, and the factor that makes each block's values."""
-        data, steps = fields.take(n * self._bits // 8, torch.uint8), fields.take(n // BLOCK, self._step_dtype)
-        steps, codes = steps.to(self._dtype)[..., None], data.new_empty(len(data), n)
-        if self._bits > 8:
-            codes = packing.unpack(data[:, n:], self._bits - 8, codes).int().mul_(256).add_(data[:, :n])
-            return codes.sub_(self._top).view(len(data), -1, BLOCK), steps
-        levels = packing.unpack(data, self._bits, codes).view(torch.int8).view(len(data), -1, BLOCK)
-        if self._bits > 2:
-            return levels.sub_(self._top), steps
-        return torch.add(-2 - (steps < 0).to(torch.int8), levels, alpha=2, out=levels), steps / 2
-
     def decode(self, fields: Fields, out: Tensor) -> Tensor:
         """Write a message's values to ``out``."""
-        levels, steps = self.read(fields, out.shape[1])
+        levels, steps = self._levels(self._unpack(fields, out.shape[1]))
         out.view(levels.shape).copy_(levels).mul_(steps)
         return out
 
-    def decode_pair(self, own: Fields, peer: Fields, weight: Tensor, difference: Tensor, total: Tensor) -> None:
+    def decode_pair(self, own: Codes, peer: Fields, weight: Tensor, difference: Tensor, total: Tensor) -> None:
         """Write ``weight (peer − own)`` to ``difference``, and add ``weight (peer + own)`` to ``total``.
 
-        Both peers get the same bits. ``total`` may be the narrower, and then takes the leading values.
+        Both peers get the same bits. ``own`` is used up. ``total`` may be the narrower, and takes the leading values.
         """
-        (mine, my_steps), (theirs, their_steps) = (self.read(fields, difference.shape[1]) for fields in (own, peer))
-        inputs = map(_chunks, (mine, my_steps * weight, theirs, their_steps * weight, difference.view(mine.shape)))
-        totals, spare = _chunks(total.view(len(total), -1, BLOCK)), None
+        mine, my_steps = self._levels(own)
+        theirs, their_steps = self._levels(self._unpack(peer, difference.shape[1]))
+        inputs = map(chunks, (mine, my_steps * weight, theirs, their_steps * weight, difference.view(mine.shape)))
+        totals, spare = chunks(total.view(len(total), -1, BLOCK)), None
         for k, (a, a_steps, b, b_steps, out) in enumerate(zip(*inputs, strict=True)):
             if spare is None or spare[0].shape != a.shape:
                 spare = my_steps.new_empty(2, *a.shape).unbind()
@@ -164,51 +167,23 @@ class BlockCode:
                 both = spare[0].add_(spare[1])
                 totals[k].add_(both if both.shape == totals[k].shape else both[:, : totals[k].shape[1]])
 
+    def _unpack(self, fields: Fields, n: int) -> Codes:
+        data, steps = fields.take(n * self._bits // 8, torch.uint8), fields.take(n // BLOCK, self._step_dtype)
+        numbers = data.new_empty(len(data), n)
+        if self._bits > 8:
+            numbers = packing.unpack(data[:, n:], self._bits - 8, numbers).int().mul_(256).add_(data[:, :n])
+        else:
+            packing.unpack(data, self._bits, numbers)
+        return Codes(numbers.view(len(data), -1, BLOCK), steps[..., None])
 
-def _chunks(blocks: Tensor) -> Sequence[Tensor]:
+    def _levels(self, codes: Codes) -> tuple[Tensor, Tensor]:
+        """The numbers, centred on zero in place, and the factor that makes each block's values of them."""
+        levels, steps = codes.numbers if self._bits > 8 else codes.numbers.view(torch.int8), codes.steps.to(self._dtype)
+        if self._bits > 2:
+            return levels.sub_(self._top), steps
+        return torch.add(-2 - (steps < 0).to(torch.int8), levels, alpha=2, out=levels), steps / 2
+
+
+def chunks(blocks: Tensor) -> Sequence[Tensor]:
     """Runs of blocks that stay in a CPU's cache while they are worked on."""
     return blocks.split(max(1, _CHUNK // len(blocks) * (1 if blocks.is_cpu else 16)), 1)
-
-
-class LogCode:
-    """Second moments, ``[rows, n]`` of whole blocks, as 4 bits of their logarithm within each block's range.
-
-    A block of NaN stands for a parameter whose optimizer has no state yet.
-    """
-
-    def size(self, n: int) -> int:
-        """The bytes of a row."""
-        return n * _MOMENT_BITS // 8 + packing.aligned(n // BLOCK * 4)
-
-    def encode(self, moments: Tensor) -> list[Tensor]:
-        """The fields of a message."""
-        logs = moments.view(len(moments), -1, BLOCK).log2()
-        high = logs.amax(2, keepdim=True)
-        low = logs.masked_fill(logs < high - _MOMENT_OCTAVES, math.inf).amin(2, keepdim=True)
-        ends = torch.cat([low, high], 2).to(torch.float16)
-        codes = self._codes(logs, ends.to(logs)).nan_to_num_(0).to(torch.uint8).flatten(1)
-        return [*packing.pack(codes, _MOMENT_BITS), ends.flatten(1)]
-
-    def estimate(self, fields: Fields, own: Tensor) -> Tensor:
-        """The senders' moments. Where the receiver's ``own`` have the same code, they are the best guess.
-
-        So moments that agree stay as they are, and rounding does not build up from one exchange to the next.
-        """
-        data, n = fields.take(own.shape[1] * _MOMENT_BITS // 8, torch.uint8), own.shape[1]
-        ends = fields.take(n // BLOCK * 2, torch.float16).reshape(len(own), -1, 2).to(own)
-        codes = packing.unpack(data, _MOMENT_BITS, data.new_empty(len(own), n)).view(len(own), -1, BLOCK).to(own)
-        low, step = self._grid(ends)
-        blocks = own.view(codes.shape)
-        heard = torch.addcmul(low - step, codes, step).exp2_().masked_fill_(codes == 0, 0)
-        same = (self._codes(blocks.log2(), ends) == codes) | ends[..., 1:].isnan() | ends[..., 1:].isposinf()
-        return torch.where(same, blocks, heard).flatten(1)
-
-    def _codes(self, logs: Tensor, ends: Tensor) -> Tensor:
-        """Above the range, a code that no sender has."""
-        low, step = self._grid(ends)
-        return ((logs - low) / step + 1).round_().clamp_(min=0)
-
-    def _grid(self, ends: Tensor) -> tuple[Tensor, Tensor]:
-        low, high = ends[..., :1], ends[..., 1:]
-        # float16 rounds the ends by up to a thousandth, which must stay within half a step.
-        return low, torch.maximum((high - low) / (_MOMENT_LEVELS - 1), high.abs().maximum(low.abs()) / 500 + 1e-3)

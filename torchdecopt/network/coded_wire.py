@@ -4,9 +4,10 @@ import torch
 from torch import Tensor
 
 from torchdecopt.network import packing
-from torchdecopt.network.codec import MOST_BITS, BlockCode, LogCode
+from torchdecopt.network.codec import MOST_BITS, BlockCode
 from torchdecopt.network.copies import Coding, Copies
 from torchdecopt.network.gossip import Plan, Relay
+from torchdecopt.network.moment_code import LogCode
 from torchdecopt.network.route import Scratch
 from torchdecopt.network.streams import Streams, Trip
 from torchdecopt.network.wire import Moves, Wire

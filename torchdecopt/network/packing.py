@@ -1,41 +1,41 @@
 """Small whole numbers as bits, and tensors of several dtypes as one message of bytes."""
 
 from collections.abc import Sequence
-from functools import cache
 
 import torch
 from torch import Tensor
 
-_WORD = 8  # bytes; the work is done on 64-bit words, eight codes at a time
-_EVERY_BYTE = 0x0101010101010101
+_WORD = 8  # bytes; a field that starts on one can be viewed in any dtype
 
 
-def pack(codes: Tensor, bits: int) -> list[Tensor]:
-    """``[rows, n]`` bytes below ``2 ** bits`` as ``n · bits / 8`` bytes a row, in pieces. 64 must divide ``n``."""
+def pack(codes: Tensor, bits: int) -> Tensor:
+    """``[rows, n]`` bytes below ``2 ** bits`` as ``n · bits / 8`` bytes a row. 8 must divide ``n``.
+
+    A row is cut into eight runs. The codes at one place in the runs make ``bits`` bytes, one in each run of the result.
+    """
     if bits == 8:
-        return [codes]
-    pieces = []
-    for width, lowest in _planes(bits):
-        words = codes.view(torch.int64).view(len(codes), 8 // width, -1)
-        if width < bits:
-            words = (words >> lowest).bitwise_and_(_EVERY_BYTE * (2**width - 1))
-        pieces.append((words << _shifts(width, codes.device)).sum(1).view(torch.uint8))
-    return pieces
+        return codes
+    data = codes.new_zeros(len(codes), codes.shape[1] * bits // 8)
+    runs = data.chunk(bits, 1)
+    for k, run in enumerate(codes.chunk(8, 1)):
+        byte, shift = divmod(k * bits, 8)
+        runs[byte].add_(run, alpha=2**shift)  # the bits that overflow start the next byte
+        if shift + bits > 8:
+            torch.bitwise_right_shift(run, 8 - shift, out=runs[byte + 1])
+    return data
 
 
 def unpack(data: Tensor, bits: int, out: Tensor) -> Tensor:
-    """The inverse of :func:`pack`, from the pieces end to end."""
+    """The inverse of :func:`pack`."""
     if bits == 8:
         return out.copy_(data)
-    planes = _planes(bits)
-    pieces = data.split([out.shape[1] * width // 8 for width, _ in planes], 1)
-    for (width, lowest), piece in zip(planes, pieces, strict=True):
-        words, target = piece.view(torch.int64)[:, None], out.view(torch.int64).view(len(out), 8 // width, -1)
-        plane = torch.bitwise_right_shift(words, _shifts(width, out.device), out=None if lowest else target)
-        plane.bitwise_and_(_EVERY_BYTE * (2**width - 1))
-        if lowest:
-            target.add_(plane, alpha=2**lowest)
-    return out
+    runs = data.chunk(bits, 1)
+    for k, run in enumerate(out.chunk(8, 1)):
+        byte, shift = divmod(k * bits, 8)
+        torch.bitwise_right_shift(runs[byte], shift, out=run)
+        if shift + bits > 8:
+            run.add_(runs[byte + 1], alpha=2 ** (8 - shift))
+    return out.bitwise_and_(2**bits - 1)
 
 
 def aligned(size: int) -> int:
@@ -67,14 +67,3 @@ class Fields:
         if not count:
             return self._message.new_empty(len(self._message), 0, dtype=dtype)
         return self._message[:, start : start + size].view(dtype)
-
-
-def _planes(bits: int) -> list[tuple[int, int]]:
-    """``bits`` as a sum of widths that divide a byte, each with the lowest bit that it holds."""
-    widths = [width for width in (4, 2, 1) if bits & width]
-    return [(width, sum(widths[:k])) for k, width in enumerate(widths)]
-
-
-@cache
-def _shifts(width: int, device: torch.device) -> Tensor:
-    return torch.arange(0, 8, width, device=device)[:, None]

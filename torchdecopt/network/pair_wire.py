@@ -6,8 +6,9 @@ import torch
 from torch import Tensor
 
 from torchdecopt.network import packing
-from torchdecopt.network.codec import BlockCode, LogCode
+from torchdecopt.network.codec import BlockCode
 from torchdecopt.network.copies import Coding, Copies
+from torchdecopt.network.moment_code import LogCode
 from torchdecopt.network.route import Scratch
 from torchdecopt.network.streams import Streams, Trip
 
@@ -91,16 +92,16 @@ class PairWire:
         shared = self._copies.get(name, route.sources[route.own], self._values, self._values, coding)
         values = x if shared.shape == x.shape else x[:, : shared.shape[1]]
         values -= shared
-        fields = self._code.encode(x)
-        if self._not_finite and not (finite := fields[-1].isfinite().all(1)).all():
+        codes = self._code.round(x)
+        if self._not_finite and not (finite := codes.steps.flatten(1).isfinite().all(1)).all():
             self._not_finite(int(finite.int().argmin()))
         moments = LogCode().encode(self._moments) if self._moments.shape[1] else []
-        sent = packing.joined([*fields, self._raw, *moments])
+        sent = packing.joined([*self._code.pack(codes), self._raw, *moments])
         heard, (peers, half) = self._trip.fetch(hop, sent), route.peers(x)
         if heard is not sent:
             heard[route.own] = sent
         heard = heard.index_select(0, peers)
-        self._code.decode_pair(packing.Fields(sent), packing.Fields(heard), half, x, shared)
+        self._code.decode_pair(codes, packing.Fields(heard), half, x, shared)
         if coding.chosen is not None:
             self._copies.put(name, shared, coding)
         self._mix_the_rest(heard[:, self._code.size(x.shape[1]) :], half[:, 0])
@@ -113,4 +114,4 @@ class PairWire:
             mean = raw[:, :body] + (theirs[:, :body] - raw[:, :body]) * weight
             self._raw = torch.cat([mean, raw[:, body:].maximum(theirs[:, body:])], 1)
         if self._moments.shape[1]:
-            self._moments = self._moments.lerp(LogCode().estimate(fields, self._moments), weight)
+            self._moments.lerp_(LogCode().estimate(fields, self._moments), weight)

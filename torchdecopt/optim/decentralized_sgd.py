@@ -25,7 +25,7 @@ _DRIFT_MEMORY = 0.95  # from round to round
 
 @dataclass(frozen=True)
 class GossipState(State):
-    drift: Vector | None
+    drift: Vector | None  # the running mean of gossip's moves
 
 
 class DecentralizedSGDRule(Rule[GossipState]):
@@ -39,6 +39,7 @@ class DecentralizedSGDRule(Rule[GossipState]):
         super().__init__(backend)
         self._gossip = self.only_gossip = operators.checked(gossip, self.topology) or PlainGossip()
         self._gain = checks.number("drift_gain", drift_gain, zero=True, most=1)
+        self._repeats = self._gain / (1 - _DRIFT_MEMORY)
         self.work = work = LocalSteps(inner, steps, lam=0.0, tracked=False, descends=False)
         self.settings = {"gossip": self._gossip, "inner solver": work.solver}
         if self._gain:
@@ -50,17 +51,17 @@ class DecentralizedSGDRule(Rule[GossipState]):
     def round(self, state: GossipState, x: Tensor, context: Context) -> tuple[GossipState, Tensor]:
         if state.drift is None:
             return state, context.link.mix(self._gossip, x)[0]
-        x = x + state.drift
+        x = x.add(state.drift, alpha=self._repeats)
         (mixed,) = context.link.mix(self._gossip, x)
-        return GossipState((mixed - x).mul_(self._gain).add_(state.drift, alpha=_DRIFT_MEMORY)), mixed
+        return GossipState(state.drift.lerp(mixed - x, 1 - _DRIFT_MEMORY)), mixed
 
     def before_gossip(self, state: GossipState, layout: Layout) -> None:
         if state.drift is not None:
-            Moves(layout, layout.kept("drift", state.drift)).add()
+            Moves(layout, layout.kept("drift", state.drift)).add(self._repeats)
 
     def after_gossip(self, state: GossipState, layout: Layout, moves: Sequence[Tensor]) -> None:
         if state.drift is not None:
-            torch._foreach_add_(layout.kept("drift", state.drift.mul_(_DRIFT_MEMORY)), list(moves), alpha=self._gain)
+            torch._foreach_lerp_(layout.kept("drift", state.drift), list(moves), 1 - _DRIFT_MEMORY)
 
     def tuning(self, state: GossipState, context: Context) -> dict[str, float | None]:
         return {"lr": float(context.scope.groups[0]["lr"]), "gossip_steps": self._gossip.steps}
