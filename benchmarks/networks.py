@@ -1,8 +1,9 @@
 """Neural networks: `decentralize` against all-reduce and its cheaper rivals, on the same minibatches.
 
-Every method's step size is tuned on seed 0, by factors of 2 until both neighbours are worse; so are its other
-settings, at that step size. The fp16 hook and the rows marked "no tuning" take all-reduce's step size instead, as a
-user would. The table then gives the held-out loss and accuracy of the mean model over three seeds.
+Every method's step size is tuned on seed 0, by factors of 2 until both neighbours are worse. Its other settings are
+tuned at that step size, on unlike shards and with a round on every 20th step. The fp16 hook and the rows marked "no
+tuning" take all-reduce's step size instead, as a user would. The table then gives the held-out loss and accuracy of the
+mean model over three seeds.
 
 The whole table takes hours. Each run is appended to --results, and is not repeated, so it can be made in parts.
 After a change to the library, delete the lines that have "ours" as their build.
@@ -16,6 +17,7 @@ import multiprocessing
 import os
 import threading
 from concurrent.futures import ProcessPoolExecutor, ThreadPoolExecutor
+from contextlib import contextmanager
 from pathlib import Path
 
 import numpy as np
@@ -45,7 +47,7 @@ METHODS = {
     "with 2 bits, no tuning": (ours, {"bits": 2}, [{}], False),
     "every 2nd step, no tuning": (ours, {"local_steps": 2}, [{}], False),
     "every 20th step (SPDO), no tuning": (ours, {"local_steps": RARE}, [{}], False),
-    "every 20th step (SPDO)": (ours, {"local_steps": RARE}, [{}], True),
+    "every 20th step (SPDO)": (ours, {"local_steps": RARE, "outer_momentum": 0.5}, [{}], True),
     "DDP, fp16": (rivals.HalfPrecision, {}, [{}], False),
     "DDP, PowerSGD": (rivals.PowerSGD, {}, [{"rank": rank} for rank in (2, 1, 4)], True),
     "local SGD, every 20th": (rivals.LocalSGD, {"every": RARE}, [{}], True),
@@ -58,11 +60,11 @@ METHODS = {
 
 
 def train(data, run):
-    """Returns the loss, the accuracy, bits per parameter and step, and a curve of (MB, loss) if it is asked for."""
+    """Returns the loss, the accuracy, bits per parameter and step, and a curve of (MB, loss, accuracy)."""
     torch.set_num_threads(1)
     torch.set_flush_denormal(True)  # the momentum of dead units would slow everything down
-    task = TASKS[run["task"]](data, run["shards"] == "iid", run["seed"])
-    task.steps *= run["length"]
+    task = TASKS[run["task"]](data, run["shards"] == "iid", run["seed"], run.get("workers"))
+    task.steps = round(task.steps * run["length"] * run.get("stretch", 1))
     torch.manual_seed(run["seed"])
     model = task.model()
     stack = tdo.WorkerStack(model, task.workers, vectorize=True)
@@ -70,10 +72,13 @@ def train(data, run):
     torch.testing.assert_close(
         task.outputs(copy.deepcopy(stack), inputs), copy.deepcopy(stack)(inputs), atol=1e-4, rtol=0
     )
-    total_loss = torch.compile(loss_of, disable=run["task"] != "language")  # there it saves a third of the time
+    total_loss = torch.compile(
+        loss_of, dynamic=False, disable=run["task"] != "language"
+    )  # there it saves a third of the time
     inner = task.optimizer(stack.parameters(), run["lr"])
     optimizer = (ours if run["build"] == "ours" else getattr(rivals, run["build"]))(stack, inner, **run["settings"])
     scheduler, curve = torch.optim.lr_scheduler.LambdaLR(inner, schedule(task.steps, run["length"] > 1)), []
+    drawn = (run["task"], run["shards"], run["seed"], run.get("workers")) == ("language", "unlike", 0, None)
     try:
         for step, (inputs, targets) in enumerate(task.batches(), 1):
             inner.zero_grad()
@@ -83,7 +88,7 @@ def train(data, run):
             loss.backward()
             optimizer.step()
             scheduler.step()
-            if step == task.steps or (run["seed"] == 0 and step in [task.steps * k // 25 for k in (1, 3, 8, 15)]):
+            if step == task.steps or (drawn and step in [task.steps * k // 25 for k in (1, 3, 8, 15)]):
                 mean = {name: rows.float().mean(0) for name, rows in stack.module.state_dict().items()}
                 curve.append((optimizer.bytes_sent / 1e6, *evaluate(task, model, mean)))
     except FloatingPointError:
@@ -97,13 +102,16 @@ class Study:
 
     lock = threading.Lock()
 
-    def __init__(self, args, pool, done, task, shards):
+    def __init__(self, args, pool, done, task, shards, workers, length):
         self.args, self.pool, self.done, self.task, self.shards = args, pool, done, task, shards
+        self.workers, self.length = workers, length
 
-    def result(self, build, settings, lr, seed=0):
+    def result(self, build, settings, lr, seed=0, stretch=1):
         name = getattr(build, "__name__", build)
-        run = {"task": self.task, "shards": self.shards, "length": self.args.length, "build": name}
+        run = {"task": self.task, "shards": self.shards, "length": self.length, "build": name}
         run |= {"settings": settings, "lr": round(lr, 8), "seed": seed}
+        run |= {"workers": self.workers} if self.workers else {}
+        run |= {"stretch": float(stretch)} if stretch != 1 else {}
         key = json.dumps(run, sort_keys=True)
         with self.lock:
             if new := key not in self.done:
@@ -114,8 +122,7 @@ class Study:
                 file.write(json.dumps({"run": run, **result}) + "\n")
         return self.done[key] if isinstance(self.done[key], dict) else self.done[key].result()
 
-    def best_lr(self, build, settings):
-        lr = TASKS[self.task].lr
+    def best_lr(self, build, settings, lr):
         while True:
             best = min((lr, lr / 2, 2 * lr), key=lambda rate: (self.result(build, settings, rate)["loss"], rate))
             if best == lr or best < 1e-6:
@@ -124,15 +131,34 @@ class Study:
 
     def tuned(self, name):
         """How to build a method, its settings and its step size."""
+        if self.length > 1:  # as tuned for the usual run
+            return self.like(length=1).tuned(name)
         build, settings, choices, own_lr = METHODS[name]
-        if settings.get("every") == BUDGET:
-            once = 32 if build is rivals.NoLoCo else rivals.ring_all_reduce(TASKS[self.task].workers, 32)
-            settings = {"every": math.floor(once / self.result(*self.tuned("decentralize, no tuning"))["bits"])}
+        if self.task in ("language", "vision-adam"):  # under Adam it is the default, and the runs are shared
+            settings = {key: value for key, value in settings.items() if key != "outer_momentum"}
         if not own_lr:
             return build, settings, self.tuned("all-reduce")[2]
-        lr = self.best_lr(build, settings | choices[0])
-        settings = min((settings | choice for choice in choices), key=lambda own: self.result(build, own, lr)["loss"])
-        return build, settings, self.best_lr(build, settings)
+        if self.shards == "iid":
+            _, settings, lr = self.like(shards="unlike").tuned(name)
+        elif settings.get("every") == BUDGET:
+            _, settings, lr = self.tuned(name.replace("our bytes", "every 20th"))
+            once = (
+                32 if build is rivals.NoLoCo else rivals.ring_all_reduce(self.workers or TASKS[self.task].workers, 32)
+            )
+            settings = {
+                **settings,
+                "every": math.floor(once / self.result(*self.tuned("decentralize, no tuning"))["bits"]),
+            }
+        else:
+            lr = self.best_lr(build, settings | choices[0], TASKS[self.task].lr)
+            settings = min(
+                (settings | choice for choice in choices), key=lambda own: self.result(build, own, lr)["loss"]
+            )
+        return build, settings, self.best_lr(build, settings, lr)
+
+    def like(self, **changes):
+        vars(other := copy.copy(self)).update(changes)
+        return other
 
     def cells(self, name):
         build, settings, lr = self.tuned(name)
@@ -151,35 +177,46 @@ def figure(study, names, path):
     for name in names:
         megabytes, losses, _ = zip(*study.result(*study.tuned(name))["curve"], strict=True)
         ax.semilogx(megabytes, losses, "o-", markersize=4, label=name)
-    ax.set(xlabel="MB sent per worker", ylabel="held-out bits per byte" if study.task == "language" else "test loss")
+    ax.set(xlabel="MB sent per worker", ylabel="held-out bits per byte")
     ax.grid(alpha=0.3)
     ax.legend(fontsize=8)
     plot.savefig(path, dpi=100)
 
 
-def main():
-    arguments = argparse.ArgumentParser(description=__doc__, formatter_class=argparse.RawDescriptionHelpFormatter)
+def add_study_options(arguments):
     add_data_options(arguments)
-    arguments.add_argument("--tasks", nargs="+", default=list(TASKS), choices=list(TASKS))
-    arguments.add_argument("--shards", nargs="+", default=["unlike", "iid"], choices=["unlike", "iid"])
-    arguments.add_argument("--methods", nargs="+", default=list(METHODS), choices=list(METHODS), metavar="NAME")
-    arguments.add_argument("--seeds", type=int, default=3)
-    arguments.add_argument("--length", type=int, default=1, help="above 1: so many times the steps, at a constant rate")
     arguments.add_argument("--jobs", type=int, default=os.cpu_count())
     arguments.add_argument("--results", type=Path, default=Path(__file__).with_suffix(".jsonl"))
-    arguments.add_argument("--figure", type=Path, help="of the first task")
-    args = arguments.parse_args()
+
+
+@contextmanager
+def studies(args, tasks, kinds_of_shards, workers=None, length=1):
+    """A study for each task and kind of shards, on one pool of processes."""
     lines = map(json.loads, args.results.read_text().splitlines() if args.results.exists() else ())
     done = {json.dumps(line.pop("run"), sort_keys=True): line for line in lines}
     os.environ.update(MALLOC_TRIM_THRESHOLD_=str(1 << 32), MALLOC_MMAP_THRESHOLD_=str(1 << 25))  # fewer page faults
     with ProcessPoolExecutor(args.jobs, multiprocessing.get_context("spawn")) as pool:
-        studies = [Study(args, pool, done, task, shards) for task in args.tasks for shards in args.shards]
+        yield [Study(args, pool, done, task, shards, workers, length) for task in tasks for shards in kinds_of_shards]
+
+
+def main():
+    arguments = argparse.ArgumentParser(description=__doc__, formatter_class=argparse.RawDescriptionHelpFormatter)
+    add_study_options(arguments)
+    arguments.add_argument("--tasks", nargs="+", default=list(TASKS), choices=list(TASKS))
+    arguments.add_argument("--shards", nargs="+", default=["unlike", "iid"], choices=["unlike", "iid"])
+    arguments.add_argument("--methods", nargs="+", default=list(METHODS), choices=list(METHODS), metavar="NAME")
+    arguments.add_argument("--workers", type=int, help="in place of the task's own number")
+    arguments.add_argument("--seeds", type=int, default=3)
+    arguments.add_argument("--length", type=int, default=1, help="above 1: so many times the steps, at a constant rate")
+    arguments.add_argument("--figure", type=Path, help="of the language task with unlike shards, which must come first")
+    args = arguments.parse_args()
+    with studies(args, args.tasks, args.shards, args.workers, args.length) as chosen:
         row("task", "shards", "method", "settings", "bits per parameter and step", "loss", "accuracy")
-        with ThreadPoolExecutor(2 * args.jobs) as threads:
-            for cells in [threads.submit(study.cells, name) for study in studies for name in args.methods]:
+        with ThreadPoolExecutor(len(chosen) * len(args.methods)) as threads:
+            for cells in [threads.submit(study.cells, name) for study in chosen for name in args.methods]:
                 row(*cells.result())
         if args.figure:
-            figure(studies[0], args.methods, args.figure)
+            figure(chosen[0], args.methods, args.figure)
 
 
 if __name__ == "__main__":

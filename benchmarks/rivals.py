@@ -112,5 +112,8 @@ class NoLoCo(LocalSGD):
 
     def outer_step(self, p, centre, momentum):
         self.bytes_sent += p[0].nbytes
-        pairs = torch.tensordot(self.topology.matrix(self.steps // self.every).float(), p, 1)
+        pairs = self.pair_mean(p, self.topology.matrix(self.steps // self.every))
         return centre.add_(momentum.mul_(0.5).add_(pairs - centre, alpha=0.7))
+
+    def pair_mean(self, rows, matrix):
+        return torch.tensordot(matrix.float(), rows, 1)

@@ -29,7 +29,8 @@ class Language:
 
     workers, steps, batch, context, lr = 8, 1500, 8, 32, 0.01
 
-    def __init__(self, data, iid, seed):
+    def __init__(self, data, iid, seed, workers=None):
+        self.workers = workers or self.workers
         files = sorted(Path(data.ntrex).glob("*.txt"))
         languages = [file.read_bytes().splitlines(keepends=True) for file in files]
         shards = [lines[:-100] for lines in languages]
@@ -89,7 +90,8 @@ class Vision:
 
     workers, steps, batch, lr, unit = 16, 2000, 16, 0.1, 1.0
 
-    def __init__(self, data, iid, seed):
+    def __init__(self, data, iid, seed, workers=None):
+        self.workers = workers or self.workers
         (self.images, self.labels), self.test = (fashion(data.fashion, part) for part in ("train", "t10k"))
         split = partitions.iid if iid else partitions.dirichlet
         self.shards, self.seed = torch.from_numpy(np.stack(split(self.labels, self.workers, seed=seed))), seed

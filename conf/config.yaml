@@ -19,9 +19,9 @@ hydra:
   job:
     name: torchdecopt
   run:
-    dir: ${first_of:${resume},outputs/${launch:}}
+    dir: ${first_of:${resume},outputs/${launch:${timeout}}}
   sweep:
-    dir: multirun/${launch:}
+    dir: multirun/${launch:${timeout}}
   # The run writes .hydra itself, once it knows that the directory is not another run's.
   output_subdir: null
   callbacks:

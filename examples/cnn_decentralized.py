@@ -1,4 +1,4 @@
-"""cnn_ddp.py with decentralize in place of DDP. Run it under torchrun."""
+"""cnn_ddp.py with decentralize in place of DDP. Run it under torchrun, or alone."""
 
 import torch
 import torch.distributed as dist
@@ -8,8 +8,7 @@ from torch.utils.data import DataLoader, TensorDataset
 
 import torchdecopt as tdo
 
-dist.init_process_group("gloo")
-torch.manual_seed(0)
+tdo.init_process_group()
 digits = load_digits()
 images, labels = torch.tensor(digits.images[:, None] / 16).float(), torch.tensor(digits.target)
 shard = tdo.dirichlet_shard(TensorDataset(images, labels), alpha=0.5, equal=False)

@@ -37,17 +37,15 @@ def pins(tmp_path_factory):
 def optima():
     """scikit-learn's optimum of the test table's problem, without and with the L1 term."""
     from cases import FEATURES, L1, LABELS, MU
-    from sklearn.linear_model import LogisticRegression
+    from reference import elastic_net
 
     def fit(l1):
-        model = LogisticRegression(
+        model = elastic_net(
             C=1 / (40 * (MU + l1)),
             l1_ratio=l1 / (MU + l1),
-            solver="saga",
             fit_intercept=False,
             tol=1e-14,
             max_iter=10**5,
-            random_state=0,
         )
         return torch.from_numpy(model.fit(FEATURES.reshape(40, 4), LABELS.flatten()).coef_[0])
 
@@ -65,7 +63,7 @@ def mnist_root():
 @pytest.fixture
 def app(tmp_path, monkeypatch):
     """Runs the command line in this process, from an empty directory."""
-    from torchdecopt.experiment import app
+    from torchdecopt.experiment import app, launch
 
     monkeypatch.chdir(tmp_path)
     monkeypatch.setenv("HYDRA_FULL_ERROR", "0")
@@ -76,7 +74,7 @@ def app(tmp_path, monkeypatch):
         place = [] if name is None else [f"hydra.run.dir={name}"]
         words = [word for argument in arguments for word in argument.split()]
         monkeypatch.setattr(sys, "argv", ["torchdecopt", *words, *place, "progress=false", f"report.plot={plot}"])
-        app._launch.cache_clear()
+        launch.agreed_name.cache_clear()
         code, out, err = 0, io.StringIO(), io.StringIO()
         try:
             with redirect_stdout(out), redirect_stderr(err):

@@ -95,8 +95,6 @@ def test_foreign_state_is_refused_by_name():
     for name, other in others.items():
         with pytest.raises(tdo.CheckpointError, match=name):
             other.load_state_dict(state)
-    with pytest.raises(tdo.CheckpointError, match="not of worker 0"):
-        build().load_state_dict({**state, "workers": {"1": state["workers"]["1"]}})
     with pytest.raises(tdo.CheckpointError, match="upgrade"):
         build().load_state_dict({**state, "format_version": 99})
 
@@ -128,6 +126,21 @@ def test_resuming_across_ranks(tmp_path, sizes, private):
         for _ in range(15):
             optimizer.step(problem)
         torch.testing.assert_close(torch.cat([r[name] for r in results]), problem.rows(), rtol=0, atol=1e-13)
+
+
+def test_another_number_of_workers_resumes_on_request(tmp_path):
+    def build(workers):
+        x = torch.arange(float(workers))[:, None].requires_grad_()
+        optimizer = tdo.SPDO([x], tdo.InProcessBackend(tdo.Topology.ring(workers)), sync=False)
+        return x, tdo.Checkpointer(tmp_path, optimizer)
+
+    build(5)[1].save(step=7)
+    x, checkpoints = build(3)
+    with pytest.raises(tdo.CheckpointError, match=r"topology.*regroup=True"):
+        checkpoints.load()
+    with pytest.warns(UserWarning, match="of 5 workers, and this run has 3"):
+        assert checkpoints.load(regroup=True) == {"step": 7}
+    assert x.flatten().tolist() == [2, 2, 2]
 
 
 def half_written(rank, directory):

@@ -2,7 +2,7 @@
 
 import difflib
 import doctest
-import importlib.util
+import importlib
 import pkgutil
 import re
 import runpy
@@ -10,7 +10,7 @@ from pathlib import Path
 
 import pytest
 import torch
-from ranks import finish, run_script, spawn, torchrun
+from ranks import finish, output_of, run_script, spawn, torchrun
 
 import torchdecopt as tdo
 
@@ -30,11 +30,18 @@ def test_an_example_under_torchrun(tmp_path):
     assert accuracy(finish(process)) > 0.9 and process.returncode == 0
 
 
-@pytest.mark.parametrize("name", ["own_loop", "cnn_ddp", "cnn_spdo", "with_lightning"])
+@pytest.mark.parametrize("name", ["own_loop", "cnn_ddp", "cnn_spdo"])
 def test_the_other_examples_on_two_ranks(name, tmp_path):
-    if "lightning" in name and not importlib.util.find_spec("lightning"):
-        pytest.skip("lightning is not installed")
     assert accuracy(run_script(ROOT / "examples" / f"{name}.py", tmp_path)) > 0.9
+
+
+@pytest.mark.parametrize("name", ["own_loop", "cnn_decentralized"])
+def test_an_example_runs_without_a_launcher(name):
+    assert accuracy(spawn(1, output_of, ROOT / "examples" / f"{name}.py", group=False)[0]) > 0.9
+
+
+def test_ddp_inside_sites(tmp_path):
+    assert accuracy(run_script(ROOT / "examples" / "sites.py", tmp_path, size=4)) > 0.9
 
 
 def test_the_twins_differ_in_five_lines_at_most():
@@ -83,6 +90,8 @@ def test_the_readmes_commands(app, command):
 def test_docstrings():
     tried = 0
     for module in pkgutil.walk_packages(tdo.__path__, "torchdecopt."):
+        if module.name.startswith("torchdecopt.integrations."):  # slow to import, and with no examples in them
+            continue
         result = doctest.testmod(importlib.import_module(module.name), extraglobs={**vars(tdo), "torch": torch})
         assert not result.failed, module.name
         tried += result.attempted

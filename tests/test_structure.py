@@ -16,9 +16,11 @@ MODULES = {
     ".".join(path.relative_to(ROOT).with_suffix("").parts).removesuffix(".__init__"): ast.parse(path.read_text())
     for path in (ROOT / "torchdecopt").rglob("*.py")
 }
-LAYERS = ["network", "engine", "solvers", "tuning", "optim", "experiment"]
+LAYERS = ["network", "engine", "solvers", "tuning", "optim", "integrations", "experiment"]
 EXAMPLE = re.search(r"```python\n(.*?)```", (ROOT / "docs" / "architecture.md").read_text(), re.DOTALL)[1]
-NOT_OURS = re.compile(r"_(replace|asdict|fields|target_|foreach_\w+|buffers|non_persistent_buffers_set)|__\w+__")
+NOT_OURS = re.compile(
+    r"_(replace|asdict|fields|target_|disable_dynamo|optimizers|dataloaders|timeout|layer_sync|foreach_\w+|buffers|non_persistent_buffers_set)|__\w+__"
+)
 
 
 def imports(tree):
@@ -42,7 +44,7 @@ def test_imports_run_one_way():
     for name, imported in graph.items():
         layers = [LAYERS.index(part) for module in imported if (part := module.split(".")[1]) in LAYERS]
         own = name.split(".")[1] if "." in name else ""
-        highest = LAYERS.index(own) if own in LAYERS else len(LAYERS) - (1 if own == "__main__" else 2)
+        highest = LAYERS.index(own) if own in LAYERS else len(LAYERS) - (1 if own == "__main__" else 3)
         assert max(layers, default=0) <= highest, name
 
 

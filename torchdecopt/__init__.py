@@ -15,7 +15,7 @@ from torchdecopt.network.gossip import ChebyshevGossip, FastGossip, HubAverage, 
 from torchdecopt.network.rendezvous import init_process_group
 from torchdecopt.network.topology import Topology
 from torchdecopt.optim.accelerated_spdo import AcceleratedSPDO
-from torchdecopt.optim.dcatalyst import DCatalyst
+from torchdecopt.optim.dcatalyst import DCatalyst, unwrap
 from torchdecopt.optim.decentralize import decentralize
 from torchdecopt.optim.decentralized_sgd import DecentralizedSGD
 from torchdecopt.optim.dpag import DPAG
@@ -82,4 +82,5 @@ __all__ = [
     "presets",
     "prox",
     "sample_dissimilarity",
+    "unwrap",
 ]

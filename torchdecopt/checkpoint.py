@@ -5,7 +5,6 @@ ranks have written theirs. Numbers only rise, so files of different attempts nev
 """
 
 import os
-import random
 import re
 import shutil
 import warnings
@@ -15,13 +14,15 @@ from contextlib import suppress
 from pathlib import Path
 from typing import IO, Any
 
-import numpy as np
 import torch
+import torch.distributed as dist
 
 from torchdecopt import checks
-from torchdecopt.engine import snapshot
+from torchdecopt.engine import snapshot, wrappers
 from torchdecopt.errors import CheckpointError
-from torchdecopt.optim.dcatalyst import AnyOptimizer, unwrap
+from torchdecopt.network.distributed import DistributedBackend
+from torchdecopt.optim.dcatalyst import unwrap
+from torchdecopt.randomness import random_state, set_random_state
 
 FORMAT_VERSION = 1
 
@@ -45,11 +46,13 @@ class Checkpointer:
     ``save`` and ``load`` are collectives, and may be called after any ``step``. Each rank writes only its
     own workers, so hosts need no shared disk as long as the ranks keep their places. With a shared disk the
     same workers can resume on another number of ranks; a rank then takes the ``extras``, the progress and
-    the random state of the rank that hosted its first worker.
+    the random state of the rank that hosted its first worker. With DDP inside a site, the site's ranks are
+    alike, so of those that name one directory only the first writes.
 
     Args:
         directory: holds the checkpoints and nothing of another run.
-        optimizer: if it was built from a module, the module's buffers are saved with it.
+        optimizer: if it was built from a module, the module's buffers are saved with it. It may be inside
+            the wrapper of Accelerate or Opacus.
         keep: how many good checkpoints to keep.
         extras: objects with ``state_dict`` and ``load_state_dict``, such as a scheduler, a GradScaler or a
             stateful loader, and ``torch.Generator`` objects.
@@ -64,7 +67,7 @@ class Checkpointer:
     """
 
     def __init__(
-        self, directory: str | os.PathLike[str], optimizer: AnyOptimizer, keep: int = 2, **extras: Any
+        self, directory: str | os.PathLike[str], optimizer: torch.optim.Optimizer, keep: int = 2, **extras: Any
     ) -> None:
         self.directory, self._optimizer, self._method = Path(directory), optimizer, unwrap(optimizer)
         self._backend, self._keep, self._extras = self._method.backend, checks.count("keep", keep), extras
@@ -72,6 +75,12 @@ class Checkpointer:
             if not isinstance(extra, torch.Generator) and not hasattr(extra, "load_state_dict"):
                 raise TypeError(f"{name} has no state_dict; pass plain values to save() instead")
         self._good: list[int] | None = None  # unknown until the first load or save
+        backend = self._backend
+        self._first_rank = min(backend.global_ranks) if isinstance(backend, DistributedBackend) else 0
+        if isinstance(backend, DistributedBackend) and backend.world_size < dist.get_world_size():
+            with suppress(OSError):
+                self.directory.mkdir(parents=True, exist_ok=True)
+                (self.directory / f".group-{self._first_rank}").touch()
 
     def save(self, **progress: Any) -> Path:
         """Write a checkpoint, with ``progress`` (tensors and plain values) for :meth:`load` to return.
@@ -80,7 +89,15 @@ class Checkpointer:
             CheckpointError: on every rank, if any holds a NaN or Inf or cannot write. Earlier checkpoints stay.
         """
         with self._backend.naming_collectives("Checkpointer.save()"):
-            return self._save(progress)
+            return self.directory if self._is_replica() else self._save(progress)
+
+    def _is_replica(self) -> bool:
+        """Whether DDP keeps these workers equal to those of another group that saves in this directory."""
+        if not self._first_rank:
+            return False
+        in_site = any(len(ranks) > 1 for _, ranks in wrappers.averaging_groups(self._method.driver.layout.params))
+        shared = any((self.directory / f".group-{rank}").exists() for rank in range(self._first_rank))
+        return all(self._gather(in_site and shared))
 
     def _save(self, progress: dict[str, Any]) -> Path:
         numbers = self._all_numbers()
@@ -116,8 +133,12 @@ class Checkpointer:
             shutil.rmtree(self._folder(old), ignore_errors=True)
         return folder
 
-    def load(self) -> dict[str, Any] | None:
+    def load(self, *, regroup: bool = False) -> dict[str, Any] | None:
         """Restore the newest checkpoint that is whole on all ranks, warning of any newer one that is not.
+
+        Args:
+            regroup: accept a checkpoint of another number of workers. All then start from its mean model, the
+                method restarts, and the global random generators stay as they are.
 
         Returns:
             The ``progress`` given to :meth:`save`, or ``None`` if no checkpoint was ever completed.
@@ -127,14 +148,14 @@ class Checkpointer:
                 all completed ones are damaged.
         """
         with self._backend.naming_collectives("Checkpointer.load()"):
-            return self._load()
+            return self._load(regroup)
 
-    def _load(self) -> dict[str, Any] | None:
+    def _load(self, regroup: bool) -> dict[str, Any] | None:
         numbers, lost = self._all_numbers(), None
         for number in sorted(numbers, reverse=True):
             folder, content, damage, refusal = self._folder(number), {}, None, None
             try:
-                content = self._read(folder)
+                content = self._read(folder, regroup)
                 if different := sorted(self._extras.keys() ^ content["extras"].keys()):
                     raise CheckpointError(
                         f"only one of the saved run and this one has {different[0]}; name the same extras"
@@ -171,13 +192,6 @@ class Checkpointer:
                 raise CheckpointError(f"worker {worker} has a NaN or Inf after round {self._method.rounds}")
         if self._method.fault is not None:
             raise CheckpointError(str(self._method.fault))
-        name, keys, *rest = np.random.get_state()
-        generators = {
-            "torch": torch.get_rng_state(),
-            "cuda": torch.cuda.get_rng_state() if torch.cuda.is_initialized() else None,
-            "numpy": (name, np.asarray(keys).tolist(), *rest),
-            "python": random.getstate(),
-        }
         extras = {
             name: extra.get_state() if isinstance(extra, torch.Generator) else extra.state_dict()
             for name, extra in self._extras.items()
@@ -185,51 +199,43 @@ class Checkpointer:
         return {
             "format_version": FORMAT_VERSION,
             "optimizer": state,
-            "random": generators,
+            "random": random_state(),
             "extras": extras,
             "progress": progress,
         }
 
-    def _read(self, folder: Path) -> dict[str, Any]:
-        """Join the files that hold this rank's workers."""
-        wanted, parts = self._backend.workers, []
-        spans = [
-            (int(m[1]), int(m[2]), p)
-            for p in folder.glob("*.pt")
-            if (m := re.fullmatch(r"workers-(\d+)-(\d+)", p.stem))
-        ]
-        for first, last, path in sorted(spans):
-            if last < wanted[0] or first > wanted[-1]:
-                continue
-            with zipfile.ZipFile(path) as archive:  # torch.load does not verify the checksums
-                if archive.testzip() is not None:
-                    raise OSError(f"{path.name} fails its checksum")
-            parts.append(torch.load(path, map_location="cpu", weights_only=True))
-            if parts[-1]["format_version"] != FORMAT_VERSION:
-                raise CheckpointError(f"it has format {parts[-1]['format_version']}; upgrade torchdecopt to read it")
-            if (held := list(parts[-1]["optimizer"]["workers"])) != [str(w) for w in range(first, last + 1)]:
-                raise CheckpointError(
-                    f"{path.name} holds the state of worker {', '.join(held)}; restore the right file"
-                )
-            parts[0]["optimizer"]["workers"].update(parts[-1]["optimizer"]["workers"])
+    def _read(self, folder: Path, regroup: bool) -> dict[str, Any]:
+        """Join the files that hold this rank's workers or, to regroup, all files."""
+        wanted, names = (
+            self._backend.workers,
+            (re.fullmatch(r"workers-(\d+)-(\d+)\.pt", p.name) for p in folder.glob("*")),
+        )
+        spans = sorted((int(name[1]), int(name[2])) for name in names if name)
+        parts = [_part(folder, *span) for span in spans if span[1] >= wanted[0] and span[0] <= wanted[-1]]
+        if not parts and spans and regroup:
+            parts = [_part(folder, *spans[0])]
         if parts:
-            snapshot.verified(self._method.driver, parts[0]["optimizer"])  # another number of workers is no damage
-        for worker in wanted:
-            if not parts or str(worker) not in parts[0]["optimizer"]["workers"]:
-                raise OSError(f"no file holds worker {worker}")
-        return parts[0]
+            count = snapshot.worker_count(state := snapshot.verified(self._method.driver, parts[0]["optimizer"]))
+            if count != self._backend.topology.n and not regroup:
+                raise CheckpointError(
+                    f"the saved state differs in topology: it has {state['setup']['topology']}, this optimizer has "
+                    f"{self._backend.topology!r}; to go on from its mean model, call load(regroup=True)"
+                )
+            if count != self._backend.topology.n:
+                parts = [{**parts[0], "random": None}, *(_part(folder, *span) for span in spans)]
+                wanted = [worker for first, last in spans for worker in range(first, last + 1)]
+        workers = {worker: own for part in parts for worker, own in part["optimizer"]["workers"].items()}
+        if missing := [worker for worker in wanted if str(worker) not in workers]:
+            raise OSError(f"no file holds worker {missing[0]}")
+        return {**parts[0], "optimizer": {**parts[0]["optimizer"], "workers": workers}}
 
     def _restore(self, content: dict[str, Any]) -> None:
         for name, extra in self._extras.items():
             state = content["extras"][name]
             extra.set_state(state) if isinstance(extra, torch.Generator) else extra.load_state_dict(state)
         self._optimizer.load_state_dict(content["optimizer"])
-        generators = content["random"]
-        torch.set_rng_state(generators["torch"])
-        if generators["cuda"] is not None and torch.cuda.is_available():
-            torch.cuda.set_rng_state(generators["cuda"])
-        np.random.set_state(generators["numpy"])
-        random.setstate(generators["python"])
+        if content["random"] is not None:
+            set_random_state(content["random"])
 
     def _folder(self, number: int) -> Path:
         return self.directory / f"checkpoint-{number:06d}"
@@ -240,6 +246,20 @@ class Checkpointer:
 
     def _gather(self, value: Any) -> list[Any]:
         return self._backend.gather(value, round=self._method.rounds)
+
+
+def _part(folder: Path, first: int, last: int) -> dict[str, Any]:
+    """One rank's file."""
+    path = folder / f"workers-{first}-{last}.pt"
+    with zipfile.ZipFile(path) as archive:  # torch.load does not verify the checksums
+        if archive.testzip() is not None:
+            raise OSError(f"{path.name} fails its checksum")
+    part = torch.load(path, map_location="cpu", weights_only=True)
+    if part["format_version"] != FORMAT_VERSION:
+        raise CheckpointError(f"it has format {part['format_version']}; upgrade torchdecopt to read it")
+    if (held := list(part["optimizer"]["workers"])) != [str(worker) for worker in range(first, last + 1)]:
+        raise CheckpointError(f"{path.name} holds the state of worker {', '.join(held)}; restore the right file")
+    return part
 
 
 def _tensors(value: Any) -> Iterator[torch.Tensor]:

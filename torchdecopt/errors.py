@@ -5,7 +5,8 @@ class GossipError(RuntimeError):
     """A message did not arrive: a peer died, froze or fell out of step.
 
     ``peer`` is the global rank that was waited on, and ``round`` the round in progress, counted from 1.
-    The peer may itself have been waiting on the rank at fault. The process group is unusable afterwards.
+    The peer may itself have been waiting on the rank at fault, and is ``None`` where NCCL cannot tell which of
+    several failed. The process group is unusable afterwards.
     """
 
     def __init__(self, message: str, peer: int | None = None, round: int | None = None) -> None:

@@ -9,10 +9,10 @@ from typing import Any
 
 import numpy as np
 import torch
-import torch.distributed as dist
 from torch.utils.data import Dataset, Subset, TensorDataset
 
 from torchdecopt import checks
+from torchdecopt.network.rendezvous import place
 
 Shards = list[np.ndarray]
 
@@ -90,15 +90,14 @@ def dirichlet_shard(
 
     Args:
         alpha: small values give each rank few classes; large ones approach an even mix.
-        rank, world_size: by default those of ``torch.distributed``.
+        rank, world_size: by default those of ``torch.distributed`` or of torchrun; without either, one worker.
         labels: by default ``dataset.targets`` or ``dataset.labels``, or else each sample's second item.
         equal: whether the shards have the same size.
     """
     if rank is None or world_size is None:
-        if not dist.is_initialized():
-            raise ValueError("torch.distributed is not initialised; pass rank and world_size")
-        rank = dist.get_rank() if rank is None else rank
-        world_size = dist.get_world_size() if world_size is None else world_size
+        rank, world_size = (
+            given if given is not None else own for given, own in zip((rank, world_size), place(), strict=True)
+        )
     if checks.count("rank", rank, 0) >= world_size:
         raise ValueError(f"rank must be below world_size={world_size}, got {rank}")
     if not isinstance(dataset, Sized):

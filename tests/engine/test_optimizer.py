@@ -222,7 +222,7 @@ def test_grad_scaler_matches_unscaled_training(wrap):
                 scaler.unscale_(optimizer)
             scaler.step(optimizer)
             scaler.update()
-        results.append(problem.rows())
+        results.append((problem.rows(), problem.x.grad))
     torch.testing.assert_close(*results)
     with pytest.raises(RuntimeError, match="cannot unscale"):
         scaler.step(optimizer, problem)

@@ -1,21 +1,26 @@
 """The command line, in one process."""
 
+import io
 import json
 import math
 import shutil
 import sys
 from pathlib import Path
+from unittest import mock
 
 import numpy as np
 import pinned
 import pytest
 import torch
 from conftest import assert_same_run, read_run
+from reference import elastic_net
 from scipy.optimize import minimize
 from sklearn.datasets import load_digits
 from sklearn.linear_model import LogisticRegression
 
 from torchdecopt.experiment.app import CONF
+from torchdecopt.experiment.job import Job
+from torchdecopt.experiment.run_directory import RunDirectory
 
 X, Y = (part[:1500] for part in load_digits(return_X_y=True))
 X = np.c_[X / 16, np.ones(1500)]
@@ -103,9 +108,7 @@ def test_the_saved_model_has_the_exact_zeros_of_the_l1_solution(app):
         "problem.l1=0.01 problem.l2=0 problem.penalize_bias=false",
         "problem.reference=true workers=5 dtype=float64 stop.grad_norm=1e-8",
     )
-    model = LogisticRegression(C=1 / 15, l1_ratio=1, solver="saga", tol=1e-9, max_iter=10**4, random_state=0).fit(
-        X[:, :-1], Y == 3
-    )
+    model = elastic_net(C=1 / 15, l1_ratio=1, tol=1e-9, max_iter=10**4).fit(X[:, :-1], Y == 3)
     np.testing.assert_allclose(coefficients(run.model)[0], [*model.coef_[0], *model.intercept_], atol=1e-4)
     assert np.array_equal(run.model["weight"] == 0, model.coef_ == 0) and run.summary["distance"] < 1e-8
 
@@ -241,6 +244,57 @@ def test_divergence_fails_the_command_but_not_the_rest_of_a_sweep(app):
     assert runs[0].model is None and "NaN" not in Path("sweep/0/metrics.jsonl").read_text()
     assert "diverged" in Path("sweep/report/report.html").read_text()
     assert app("method=gradient_tracking method.lr=1e4").code == 1
+
+
+def test_a_failed_job_does_not_end_a_sweep_and_a_second_go_skips_what_is_done(app):
+    command = "-m method=gradient_tracking method.lr=-1,0.1 stop.rounds=5 hydra.sweep.dir=sweep"
+    result = app(command, name=None)
+    first = read_run(Path("sweep/1"))
+    assert result.code == 2 and "lr must be" in Path("sweep/failures/0.txt").read_text() and len(first.metrics) == 6
+    assert (
+        "resuming" in app(command.replace("-1,", "0.2,"), name=None).err and not Path("sweep/failures/0.txt").exists()
+    )
+    assert read_run(Path("sweep/1")).metrics == first.metrics
+
+
+def test_optuna_goes_on_past_trials_that_fail(app):
+    search = "hydra/sweeper=optuna hydra/sweeper/sampler=grid hydra.sweeper.n_jobs=1 hydra.sweep.dir=sweep"
+    result = app(f"-m {search} method=gradient_tracking method.lr=choice(-1,0.3,1e4,0.01) stop.rounds=9", name=None)
+    assert result.code == 0 and "failed: " in result.err and "diverged: " in result.err
+    assert "method.lr: 0.3" in Path("sweep/optimization_results.yaml").read_text()
+
+
+@pytest.mark.parametrize("scheduler", [False, True])
+def test_a_job_that_was_cut_short_resumes_its_own_directory(app, monkeypatch, scheduler):
+    command, name = "stop.rounds=12 checkpoint.every=4", None if scheduler else "run"
+    whole, take_round = app(command, name="whole"), Job.round
+    if scheduler:
+        monkeypatch.setenv("SLURM_JOB_ID", "7")
+
+    def dying(job):
+        if job.method.rounds == 6:
+            (own,) = Path().glob(name or "outputs/*/*")
+            with pytest.raises(ValueError, match="still running"), RunDirectory(own).claimed():
+                pass
+            raise SystemExit(9)
+        take_round(job)
+
+    with mock.patch.object(Job, "round", dying):
+        assert app(command, name=name).code == 9
+    if scheduler:
+        monkeypatch.setenv("SLURM_RESTART_COUNT", "1")
+    else:
+        assert "holds an earlier run" in app(command, "seed=1").err
+    assert "at round 4" in app(command, name=name).err
+    (directory,) = Path().glob(name or "outputs/*/*")
+    assert_same_run(read_run(directory), whole)
+    assert scheduler or "holds an earlier run" in app(command).err
+
+
+def test_a_python_that_hydra_fails_on_is_refused(app, monkeypatch):
+    monkeypatch.setattr("torchdecopt.experiment.app.sys", mock.Mock(version_info=(3, 14, 0), stderr=io.StringIO()))
+    assert app("stop.rounds=1").code == 2
+    assert "needs Python 3.11 to 3.13" in sys.modules["torchdecopt.experiment.app"].sys.stderr.getvalue()
 
 
 def test_a_parallel_sweep_returns_each_final_metric(app):

@@ -1,8 +1,11 @@
 """The app under torchrun, and under signals."""
 
+import io
+import os
 import signal
 import subprocess
 import sys
+from contextlib import redirect_stderr
 from pathlib import Path
 
 import numpy as np
@@ -10,7 +13,7 @@ import psutil
 import pytest
 import torch
 from conftest import assert_same_run, read_run
-from ranks import finish, spawn, torchrun, wait_for
+from ranks import finish, launch, spawn, torchrun, wait_for
 
 from torchdecopt.experiment.data import files
 
@@ -78,9 +81,23 @@ def test_a_signal_leaves_a_run_that_resumes_in_one_process(app, tmp_path, number
         assert_same_run(resumed, whole)
 
 
-def private_files(rank, folder):
-    import os
+def waiting_alone(rank, name):
+    from torchdecopt.experiment import app
 
+    os.environ["WORLD_SIZE"], os.environ["RANK"] = "2", "0" if name else "1"
+    sys.argv = ["torchdecopt", "timeout=1", *name]
+    with pytest.raises(SystemExit), redirect_stderr(io.StringIO()) as errors:
+        app.main()
+    return errors.getvalue()
+
+
+@pytest.mark.parametrize("name", [[], ["hydra.run.dir=run"]])
+def test_timeout_bounds_the_wait_for_a_rank_that_never_starts(tmp_path, name):
+    (message,) = launch(waiting_alone, tmp_path, name, size=1)
+    assert message.startswith("error: rank") and "within 1 s" in message
+
+
+def private_files(rank, folder):
     from hydra import compose, initialize_config_dir
 
     from torchdecopt.experiment.app import CONF

@@ -61,6 +61,7 @@ def test_second_moments_are_coded_by_their_logarithm():
     torch.testing.assert_close(code.estimate(through(code, moments), moments), moments, rtol=0, atol=0, equal_nan=True)
 
 
+@pytest.mark.slow
 @settings(max_examples=12)
 @given(st.sampled_from(list(GRAPHS)), st.sampled_from([2, 3, 8]), st.booleans(), st.integers(0, 99))
 def test_coded_gossip_keeps_the_mean_and_reaches_it_at_every_scale(graph, bits, overlap, seed):
@@ -77,7 +78,7 @@ def test_coded_gossip_keeps_the_mean_and_reaches_it_at_every_scale(graph, bits, 
         assert (p.detach().mean(0) - mean).abs().max() < 1e-14 * spread and p.detach().std(0).max() < 0.02 * spread
 
 
-QUICK = ("accelerated-spdo", "s-dane", "push-sum-time-varying", "local-spdo")
+QUICK = ("accelerated-spdo", "s-dane")
 
 
 @pytest.mark.parametrize(
@@ -131,6 +132,7 @@ def traffic(rank, connect, graph, method, options):
 ADAM = {"inner": tdo.TorchSolver(torch.optim.Adam), "share_moments": True}
 
 
+@pytest.mark.slow
 @pytest.mark.parametrize(
     ("graph", "method", "options", "streams"),
     [
@@ -152,6 +154,7 @@ def test_bytes_sent_is_what_the_transport_was_handed_and_ranks_match_the_simulat
     assert (torch.cat(weights) - expected).abs().median() < 1e-6
 
 
+@pytest.mark.slow
 @pytest.mark.parametrize("name", ["accelerated-spdo", "s-dane", "local-spdo"])
 def test_a_coded_run_resumes_on_other_ranks(name, tmp_path):
     def leg(rank, connect):

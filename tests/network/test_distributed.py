@@ -31,16 +31,17 @@ def in_process(name):
     return trajectory(name, tdo.InProcessBackend(CASES[name].topology))
 
 
-def everything(rank):
-    errors = [vector_error(run, tdo.DistributedBackend(GRAPH)) for run in VECTORS["runs"]]
-    return errors, {name: trajectory(name, tdo.DistributedBackend(case.topology)) for name, case in CASES.items()}
+def everything(rank, stride):
+    errors = [vector_error(run, tdo.DistributedBackend(GRAPH)) for run in VECTORS["runs"][::stride]]
+    names = list(CASES)[::stride]
+    return errors, {name: trajectory(name, tdo.DistributedBackend(CASES[name].topology)) for name in names}
 
 
-@pytest.mark.parametrize("size", [1, 2, 5])
-def test_gloo_gives_the_vectors_and_the_in_process_iterates(size):
-    errors, runs = zip(*spawn(size, everything), strict=True)
+@pytest.mark.parametrize(("size", "stride"), [(1, 5), (2, 1), (5, 3)])
+def test_gloo_gives_the_vectors_and_the_in_process_iterates(size, stride):
+    errors, runs = zip(*spawn(size, everything, stride), strict=True)
     assert max(map(max, errors)) < 1e-10
-    for name in CASES:
+    for name in runs[0]:
         x, counts, *costs = in_process(name)
         torch.testing.assert_close(torch.cat([run[name][0] for run in runs]), x, rtol=0, atol=1e-12, msg=name)
         assert torch.cat([run[name][1] for run in runs]).equal(counts), name

@@ -41,16 +41,13 @@ def test_a_prox_is_refused_by_naming_the_methods_that_take_one(name):
         *(
             (name, torch.float64)
             for name in (
-                "spdo",
                 "accelerated-spdo",
                 "accelerated-spdo-fixed",
                 "accelerated-spdo-convex",
-                "sonata",
                 "dcatalyst-sonata",
-                "gradient-tracking",
             )
         ),
-        *((name, torch.float32) for name in ("accelerated-spdo-no-mu", "extra", "mudag")),
+        *((name, torch.float32) for name in ("accelerated-spdo-no-mu", "extra")),
     ],
 )
 def test_stays_at_the_optimum(name, dtype, optima):

@@ -23,7 +23,7 @@ import torch.distributed as dist
 import torchdecopt as tdo
 
 CONTEXT = multiprocessing.get_context("forkserver")
-CONTEXT.set_forkserver_preload(["torchdecopt", "torch._dynamo", "pytest"])
+CONTEXT.set_forkserver_preload(["torchdecopt.experiment.app", "torch._dynamo", "sklearn.datasets", "pytest"])
 
 
 def _rank(function, rank, size, folder, args, group):
@@ -63,11 +63,23 @@ def spawn(size, function, *args, lost=(), timeout=240, group=True):
     return [value for _, value in results]
 
 
-def _script(rank, size, port, path, cwd):
+def _launched(rank, size, port, cwd, function, args):
     os.chdir(cwd)
     places = {"RANK": rank, "LOCAL_RANK": rank, "WORLD_SIZE": size, "LOCAL_WORLD_SIZE": size, "GROUP_RANK": 0}
     launcher = {"MASTER_ADDR": "127.0.0.1", "MASTER_PORT": port, "TORCHELASTIC_USE_AGENT_STORE": True}
     os.environ.update({key: str(value) for key, value in {**places, **launcher, "TORCHELASTIC_RUN_ID": 0}.items()})
+    return function(rank, *args)
+
+
+def launch(function, cwd, *args, size=2):
+    """Like ``spawn``, but in torchrun's environment and with no process group yet."""
+    store = dist.TCPStore("127.0.0.1", 0, is_master=True, wait_for_workers=False)
+    return spawn(size, _launched, size, store.port, cwd, function, args, group=False)
+
+
+def output_of(rank, path):
+    """What a script prints. Ranks have their own seeds, as under torchrun, but the same ones each time."""
+    torch.manual_seed(rank)
     with redirect_stdout(io.StringIO()) as output:
         runpy.run_path(str(path), run_name="__main__")
     return output.getvalue()
@@ -75,8 +87,7 @@ def _script(rank, size, port, path, cwd):
 
 def run_script(path, cwd, size=2):
     """What rank 0 prints when a script runs in torchrun's environment, without torchrun's seconds of imports."""
-    store = dist.TCPStore("127.0.0.1", 0, is_master=True, wait_for_workers=False)
-    return spawn(size, _script, size, store.port, path, cwd, group=False)[0]
+    return launch(output_of, cwd, path, size=size)[0]
 
 
 class QueueBackend(tdo.GossipBackend):

@@ -18,7 +18,7 @@ class Ridge:
     def __init__(self, scale=1.0, stretch=1.0, identical=False):
         rng = np.random.default_rng(0)
         a = rng.normal(size=(1 if identical else 8, 12, 6)) * np.geomspace(0.2, 1, 6) * stretch
-        self.hessians = scale * torch.from_numpy(a.mT @ a / 12).expand(8, 6, 6).clone()
+        self.hessians = scale * torch.from_numpy(a.swapaxes(-1, -2) @ a / 12).expand(8, 6, 6).clone()
         self.moments = scale * stretch * torch.from_numpy(rng.normal(size=(8, 6)))
         self.x = torch.zeros(8, 6, dtype=torch.float64, requires_grad=True)
         self.backend = tdo.InProcessBackend(tdo.Topology.ring(8))

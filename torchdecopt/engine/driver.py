@@ -7,7 +7,7 @@ from typing import Any
 import torch
 from torch import Tensor
 
-from torchdecopt.engine import joining, rounds
+from torchdecopt.engine import groups, joining, resuming, rounds
 from torchdecopt.engine.objective import ClosureGradient
 from torchdecopt.engine.rounds import undone_on_failure
 from torchdecopt.engine.rule import Context
@@ -29,6 +29,7 @@ class Driver(Run):
 
     def closure_round(self, closure: Callable[..., Any]) -> Any:
         """Take a whole round, and return the closure's first loss."""
+        resuming.settle(self)
         if not (keys := self.prepare()):
             with torch.enable_grad():
                 return closure()
@@ -46,6 +47,7 @@ class Driver(Run):
 
     def local_step(self, closure: Callable[..., Any] | None, scale: Tensor | None, overflow: bool) -> Any:
         """Take one inner step unless its gradients overflowed, and the round if that step was its last."""
+        resuming.settle(self)
         work, keys, loss = self.stepwise, self.prepare(), None
         assert work is not None
         if closure is not None:
@@ -60,6 +62,8 @@ class Driver(Run):
             with undone_on_failure(self.forget_edits):
                 scope = Scope(self.layout.only(keys), self.groups, self.peak_lr)
                 work.step(self.rule.aim(self.state), scope, scale, self.traffic.factor)
+        elif scale is not None:
+            groups.unscale(self.groups, scale)
         work.phase += 1
         self.grad_evals = self.grad_evals + 1
         self.thawed.update(keys)
@@ -77,6 +81,7 @@ class Driver(Run):
             raise RuntimeError("join() is for the local_steps style; with a closure, take equally many rounds")
         if self.joined is not None:
             raise RuntimeError("join() is already in force; do not nest it")
+        resuming.settle(self)
         self.prepare()
         self.await_message()
         # Without a correction, gossip goes on towards the right optimum, and so keeps a codec's savings.

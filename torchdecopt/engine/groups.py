@@ -5,6 +5,7 @@ from contextlib import contextmanager
 from typing import Any
 
 import torch
+from torch import Tensor
 
 from torchdecopt import checks
 from torchdecopt.engine.layout import Groups
@@ -15,7 +16,7 @@ _OPTIONS = {"lr", "momentum", "betas", "eps", "dampening", "nesterov", "lam", "m
 
 
 class Group(dict[str, Any]):
-    """A parameter group that explains why it has no ``lr`` when a scheduler asks for one."""
+    """A group without an ``lr``, which explains that to a scheduler. The compiler can trace only plain ones."""
 
     def __missing__(self, key: str) -> Any:
         if key == "lr":
@@ -34,7 +35,7 @@ def check(group: Mapping[str, Any], defaults: Mapping[str, Any], method: str, ta
     if options.get("maximize"):
         raise ValueError("maximize is not supported; negate the loss")
     for name in ("lr", "weight_decay"):
-        if name in options:
+        if name in options and (options[name] is not None or defaults.get(name) is not None):
             checks.number(name, options[name], zero=True)
     if as_prox(options.get("prox")) is not None and not takes_prox:
         raise ValueError(
@@ -54,8 +55,16 @@ def peak_lr(groups: Groups) -> float:
 
 
 def throttle(group: Mapping[str, Any], peak: float) -> float:
-    """The share of its full speed at which a group moves: its ``lr`` over the ``peak``."""
+    """The share of its full speed at which a group moves: its ``lr`` over the ``peak``, if it has one."""
+    if group["lr"] is None:
+        return 1.0
     return float(group["lr"]) / peak if peak else 0.0
+
+
+def unscale(groups: Groups, scale: Tensor) -> None:
+    """Divide ``.grad`` by a GradScaler's ``scale``, as it does itself for torch's optimizers."""
+    if grads := list({id(p): p.grad for group in groups for p in group["params"] if p.grad is not None}.values()):
+        torch._foreach_div_(grads, scale.reshape(()))
 
 
 def packed(groups: Groups) -> list[dict[str, Any]]:

@@ -11,6 +11,7 @@ from typing import Any
 import torch
 from torch import Tensor
 
+from torchdecopt.engine.wrappers import require_whole
 from torchdecopt.network.backend import GossipBackend
 from torchdecopt.prox import Prox, as_prox
 
@@ -136,6 +137,7 @@ class Layout:
         self, groups: Groups, backend: GossipBackend, keys: Sequence[int] | None = None, masters: bool = True
     ) -> None:
         everything = unique_parameters(groups)
+        require_whole(p for _, p in everything)
         require_rows([p for _, p in everything], backend)
         chosen = {key: everything[key] for key in (trainable_keys(groups) if keys is None else keys)}
         params = [p for _, p in chosen.values()]

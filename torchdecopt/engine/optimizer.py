@@ -8,7 +8,7 @@ import torch
 from torch import Tensor, nn
 
 from torchdecopt import checks
-from torchdecopt.engine import groups, snapshot, startup
+from torchdecopt.engine import groups, portable, resuming, snapshot, startup
 from torchdecopt.engine.buffers import Buffers
 from torchdecopt.engine.driver import Driver
 from torchdecopt.engine.layout import by_worker
@@ -27,14 +27,28 @@ class HookedOptimizer(torch.optim.Optimizer):
 
     _step_supports_amp_scaling = True  # so that GradScaler calls step() even after an overflow
 
+    def __init__(self, params: Any, defaults: dict[str, Any]) -> None:
+        super().__init__(params, defaults)
+        self.state = portable.NeverEmpty(dict)
+
     def state_dict(self) -> dict[str, Any]:
         """A copy of all the hosted workers' state, their parameters included. Loads with ``weights_only``.
 
         It changes nothing and sends nothing, so any rank may call it at any time between steps.
         """
+        return self._hooked(gathered=False)
+
+    def gathered_state_dict(self) -> dict[str, Any]:
+        """Collective: on rank 0 the state of all workers, from which every rank resumes exactly.
+
+        The other ranks get their own :meth:`state_dict`.
+        """
+        return self._hooked(gathered=True)
+
+    def _hooked(self, gathered: bool) -> dict[str, Any]:
         for before in self._optimizer_state_dict_pre_hooks.values():
             before(self)
-        state = self._export()
+        state = self._export(gathered)
         for after in self._optimizer_state_dict_post_hooks.values():
             state = state if (replaced := after(self, state)) is None else replaced
         return state
@@ -42,9 +56,11 @@ class HookedOptimizer(torch.optim.Optimizer):
     def load_state_dict(self, state_dict: dict[str, Any]) -> None:
         """Restore the state, and with it these workers' parameters, their ``requires_grad`` and the buffers.
 
+        All ranks load at the same step. A state that lacks a worker, or is of another number of them, loads with
+        a warning: all go on from its parameters and inner optimizer, and the method itself restarts.
+
         Raises:
-            CheckpointError: before changing anything, if the state is another method's, model's,
-                topology's or worker's.
+            CheckpointError: before changing anything, if the state is another method's, model's or topology's.
         """
         state = state_dict.copy() if isinstance(state_dict, dict) else state_dict
         for before in self._optimizer_load_state_dict_pre_hooks.values():
@@ -53,7 +69,7 @@ class HookedOptimizer(torch.optim.Optimizer):
         for after in self._optimizer_load_state_dict_post_hooks.values():
             after(self)
 
-    def _export(self) -> dict[str, Any]:
+    def _export(self, gathered: bool) -> dict[str, Any]:
         raise NotImplementedError
 
     def _import(self, state: dict[str, Any]) -> None:
@@ -205,6 +221,7 @@ class DecentralizedOptimizer(HookedOptimizer):
             raise AttributeError(f"{type(self).__name__} has no correction")
         return h.clone()
 
+    @torch._disable_dynamo
     def step(self, closure: Callable[..., Any] | None = None) -> Any:
         """Take one round or, with ``local_steps``, one inner step. Returns the closure's first loss.
 
@@ -238,17 +255,16 @@ class DecentralizedOptimizer(HookedOptimizer):
 
     @contextmanager
     def mean_model(self) -> Iterator[None]:
-        """Collective: inside this block every worker holds the mean parameters and gossiped buffers."""
-        driver, backend = self.driver, self.backend
-        tensors = [by_worker(t, backend) for t in [*driver.layout.params, *driver.buffers.shared().values()]]
-        own = [tensor.clone() for tensor in tensors]
+        """Collective: inside this block every worker holds the mean parameters and gossiped buffers.
+
+        The optimizer's ``state_dict`` still has each worker's own, and a block within the block sends nothing.
+        """
+        outermost = self.driver.hold_mean()
         try:
-            with backend.naming_collectives("mean_model()"):
-                startup.replace_rows(tensors, lambda rows: backend.mean(rows, round=self.rounds))
             yield
         finally:
-            for tensor, value in zip(tensors, own, strict=True):
-                tensor.copy_(value)
+            if outermost:
+                self._driver.mean.release()
 
     def consensus_error(self) -> float:
         """Collective: how far the workers' parameters are apart, as ``mean_i ‖x_i − x̄‖²``."""
@@ -264,14 +280,22 @@ class DecentralizedOptimizer(HookedOptimizer):
         if self._adopted is not None:
             return self._adopted.add_param_group(param_group)
         groups.check(param_group, self.defaults, type(self).__name__, self._takes_prox)
-        super().add_param_group(groups.Group(param_group))
+        super().add_param_group(dict(param_group) if "lr" in self.defaults else groups.Group(param_group))
 
     def _follow(self, adopted: torch.optim.Optimizer) -> None:
         self._adopted, self.defaults = adopted, adopted.defaults
-        self.param_groups, self.state = adopted.param_groups, adopted.state
+        self.param_groups = adopted.param_groups
+        self.state = adopted.state = portable.NeverEmpty(dict, adopted.state)
 
-    def _export(self) -> dict[str, Any]:
-        return snapshot.take(self.driver)
+    def _export(self, gathered: bool) -> dict[str, Any]:
+        with self._driver.mean.set_aside():
+            state = snapshot.take(self.driver)
+        state = portable.gathered(state, self.backend) if gathered else state
+        return portable.with_torch_state(state, self.param_groups, self.backend)
 
     def _import(self, state: dict[str, Any]) -> None:
-        snapshot.restore(self.driver, state)
+        driver, recovered = self.driver, portable.recovered(state)
+        loaded = snapshot.restore(driver, recovered or state)
+        driver.loaded = resuming.with_own_values(driver, loaded) if recovered else loaded
+        if loaded.lacking:
+            resuming.warn_of_restart(loaded.lacking)

@@ -87,5 +87,5 @@ class Rescaling:
 
 
 def adaptive(options: Mapping[str, Any]) -> bool:
-    """Whether the optimizer with these group ``options`` normalises its gradients."""
-    return "eps" in options
+    """Whether the optimizer with these group ``options`` normalises its gradients, and has an ``lr`` to multiply."""
+    return "eps" in options and options.get("lr") is not None

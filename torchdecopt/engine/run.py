@@ -3,16 +3,17 @@
 import zlib
 from collections.abc import Callable, Sequence
 from functools import partial
-from typing import Any
+from typing import Any, NamedTuple
 
 import torch
-from torch import Tensor
+from torch import Tensor, nn
 
-from torchdecopt.engine import groups, joining, overlap, startup
+from torchdecopt.engine import groups, joining, overlap, startup, wrappers
 from torchdecopt.engine.buffers import Buffers
 from torchdecopt.engine.edits import Edits
 from torchdecopt.engine.layout import Groups, Layout, require_rows, trainable_keys, unique_parameters
 from torchdecopt.engine.link import Fault, Link
+from torchdecopt.engine.mean import MeanModel
 from torchdecopt.engine.objective import LossGradient, Objective
 from torchdecopt.engine.rule import Context, Rule
 from torchdecopt.engine.state import S, State, at_rest, has_inertia
@@ -20,6 +21,18 @@ from torchdecopt.engine.traffic import Traffic
 from torchdecopt.engine.work import Scope, StepwiseWork
 from torchdecopt.network.mixer import Mixer
 from torchdecopt.network.poll import Polls, Questions
+
+
+class Loaded(NamedTuple):
+    """What a load leaves for the ranks to settle.
+
+    Attributes:
+        lacking: why this rank did not get its own workers' state, if it did not.
+        own: the loaded parameters and buffers, where another load is known to overwrite them.
+    """
+
+    lacking: str | None = None
+    own: Sequence[Tensor] = ()
 
 
 class Run:
@@ -51,6 +64,7 @@ class Run:
         self.backend, self.traffic = (backend := rule.backend), traffic
         self.stepwise = rule.work if isinstance(rule.work, StepwiseWork) else None
         params, self._first_buffers = [p for _, p in unique_parameters(param_groups)], self._buffer_shapes()
+        wrappers.require_whole(params)
         changeable = {
             "requires_grad flags": [p.requires_grad for p in params],
             "buffer shapes": list(self._first_buffers.values()),
@@ -65,10 +79,30 @@ class Run:
         self.fault: Fault | None = None
         self.thawed: set[int] = set()
         self.last_trained: list[int] = []
-        self.peak_lr = max(groups.peak_lr(param_groups), rule.work.announced_lr) if "lr" in param_groups[0] else None
+        self.peak_lr: float | None = None
+        if all(group.get("lr") is not None for group in param_groups):
+            self.peak_lr = max(groups.peak_lr(param_groups), rule.work.announced_lr)
+        self.mean, self._synced, self._watch = MeanModel(backend), sync, wrappers.Watch()
+        self.loaded: Loaded | None = None
         self.joined: joining.Join | None = None
         self._arrival: Callable[[], overlap.Moves] | None = None
         self.restart(self.layout_of())
+        self._watch.look(params, backend)
+
+    def look_after(self, module: nn.Module) -> None:
+        """Collective: take ``module``'s buffers in hand, if the optimizer was built from its parameters alone."""
+        if self.buffers.module is None:
+            self.buffers.module = module
+            self._first_buffers = self._buffer_shapes()
+        if self._synced and not self.started and self.rule.work.adopted is None:
+            with self.backend.naming_collectives("the start of training"):
+                startup.start_from_worker_0(self.backend, self.groups, self.buffers, whole_module=True)
+
+    def hold_mean(self) -> bool:
+        """Collective: put the workers' mean in the model, unless it is there; returns whether it was not."""
+        if new := not self.mean.held:
+            self.mean.hold([*self.layout.params, *self.buffers.shared().values()], self.mixer.tally.rounds)
+        return new
 
     def setup(self) -> dict[str, Any]:
         """All that the ranks, and a saved state and its loader, must agree on."""
@@ -151,6 +185,7 @@ class Run:
     def prepare(self) -> list[int]:
         """Follow the parameters' flags, dtypes and devices, and the schedule; return the trainable keys."""
         keys = trainable_keys(self.groups)
+        self._watch.look((slot.param for slot in self.layout.slots), self.backend)
         for slot in self.layout.slots:
             slot.catch_up()
         known, wanted = set(self.layout.keys), set(keys)

@@ -1,11 +1,12 @@
 """An optimizer's ``state_dict``, format 2.
 
-Beside torch's ``state`` (empty) and ``param_groups`` it holds ``setup`` (what it belongs to), ``shared``
+Beside torch's ``state`` (see ``portable``) and ``param_groups`` it holds ``setup`` (what it belongs to), ``shared``
 (values that are the same on all workers) and ``workers`` (each worker's tensors, under its number). So
 states from several ranks merge by joining their ``workers``, and torch never casts or garbles them.
 """
 
 import copy
+import re
 from collections.abc import Mapping, Sequence
 from contextlib import suppress
 from typing import Any
@@ -18,7 +19,7 @@ from torchdecopt.engine import groups, joining, migrations, startup
 from torchdecopt.engine.layout import by_worker, unique_parameters
 from torchdecopt.engine.overlap import Moves
 from torchdecopt.engine.rescaling import Rescaling
-from torchdecopt.engine.run import Run
+from torchdecopt.engine.run import Loaded, Run
 from torchdecopt.engine.state import S, filled, flatten
 from torchdecopt.errors import CheckpointError, GossipError, NonFiniteError
 from torchdecopt.network.backend import GossipBackend
@@ -27,6 +28,7 @@ from torchdecopt.network.mixer import Tally
 from torchdecopt.network.poll import Questions
 
 FORMAT_VERSION = 2
+_OF_THE_MODEL = ("parameter shapes", "parameter dtypes", "inner solver")
 
 
 def take(run: Run) -> dict[str, Any]:
@@ -39,6 +41,8 @@ def take(run: Run) -> dict[str, Any]:
     values = {
         **run.mixer.tally._asdict(),
         "peak_lr": run.peak_lr,
+        "lacking": run.loaded and run.loaded.lacking,
+        "codec/origin_round": run.mixer.copies.origin_round if run.mixer.copies else 0,
         "layout/keys": layout.keys,
         "layout/intact": layout.intact(run.groups),
         "layout/thawed": sorted(run.thawed),
@@ -71,7 +75,6 @@ def take(run: Run) -> dict[str, Any]:
     if run.mixer.copies is not None:
         _add_copies(workers, run.mixer.copies, backend)
     return {
-        "state": {},
         "param_groups": _plain(groups.packed(run.groups)),
         "format_version": FORMAT_VERSION,
         "setup": run.setup(),
@@ -81,7 +84,10 @@ def take(run: Run) -> dict[str, Any]:
 
 
 def verified(run: Run, state: dict[str, Any]) -> dict[str, Any]:
-    """``state`` in today's format, or a ``CheckpointError`` unless its optimizer was set up like this one."""
+    """``state`` in today's format, or a ``CheckpointError`` unless its optimizer was set up like this one.
+
+    Of another number of workers, it need only be of the same model and method, since the rest follows that number.
+    """
     if not isinstance(state, dict) or not {"format_version", "setup", "shared", "workers"} <= state.keys():
         raise CheckpointError("this is not the state_dict of a torchdecopt optimizer; load the model alone")
     if state["format_version"] not in (1, FORMAT_VERSION):
@@ -96,7 +102,11 @@ def verified(run: Run, state: dict[str, Any]) -> dict[str, Any]:
             f"the saved state has another number of parameter groups: {len(state['param_groups'])}, where this "
             f"optimizer has {len(run.groups)}; group them as before, and add any later groups before loading"
         )
-    found = checks.difference(state["setup"], run.setup())
+    setups, counts = [state["setup"], run.setup()], {worker_count(state), run.backend.topology.n}
+    if len(counts) > 1:
+        compared = _OF_THE_MODEL if 1 in counts else ("method", "wrapper", *_OF_THE_MODEL)
+        setups = [{key: setup.get(key) for key in compared} for setup in setups]
+    found = checks.difference(*setups)
     names = state["shared"].get("layout/names") or ()
     if not found and (swap := startup.reordering(names, startup.parameter_names(run.groups, run.buffers))):
         found = f"the order of its parameters (number {swap[0]})", *swap[1:]
@@ -113,19 +123,30 @@ def verified(run: Run, state: dict[str, Any]) -> dict[str, Any]:
     return state
 
 
-def restore(run: Run, state: dict[str, Any]) -> None:
-    """Check ``state`` in full, then copy it in."""
+def worker_count(state: Mapping[str, Any]) -> int:
+    """Of the run that ``state`` was saved in."""
+    found = re.search(r" of (\d+) workers", str(state["setup"].get("topology")))
+    return int(found[1]) if found else 0
+
+
+def restore(run: Run, state: dict[str, Any]) -> Loaded:
+    """Check ``state`` in full, then copy it in. Without the hosted workers' own, the rule starts afresh."""
     state, backend, work = verified(run, state), run.backend, run.stepwise
-    saved = _Saved(state, backend.workers)
+    lacking = _lacking(state, backend)
+    saved = _Saved(_lent(state, backend) if lacking else state, backend.workers)
     params = [p for _, p in unique_parameters(run.groups)]
     layout = run.layout_of(saved.shared("layout/keys"))
     x, slots = saved.rows("x", layout.zeros()), {slot.key: slot for slot in layout.slots}
-    rule_state = saved.filling(run.rule.init(x), x)
-    progress, phase = (saved.filling(work.blank(layout), x), saved.shared("local/phase")) if work else (None, 0)
-    scale = saved.filling(Rescaling(layout, backend.topology).init(), x) if run.traffic.rescale else None
-    polls = {
-        name: Questions(saved.rows(f"poll/{name}").to(x), tuple(ages)) for name, ages in saved.shared("polls").items()
-    }
+    rule_state, progress, polls = run.rule.init(x), work.blank(layout) if work else None, {}
+    scale = Rescaling(layout, backend.topology).init() if run.traffic.rescale else None
+    if not lacking:
+        rule_state, progress = saved.filling(rule_state, x), progress and saved.filling(progress, x)
+        scale = scale and saved.filling(scale, x)
+        for name, ages in saved.shared("polls").items():
+            polls[name] = Questions(saved.rows(f"poll/{name}").to(x), tuple(ages))
+    elif scale is not None:
+        scale = scale.but(factor=min(state["shared"].get("rescaling/factor", 1.0), backend.topology.n**0.5))
+    phase = state["shared"].get("local/phase", 0) if lacking or not work else saved.shared("local/phase")
     names = run.buffers.match(saved.shared("buffer_names")) or []
     buffers = {name: saved.rows(f"buffer/{k}") for k, name in enumerate(names)}
     frozen = {
@@ -138,12 +159,13 @@ def restore(run: Run, state: dict[str, Any]) -> None:
         saved.shared, ("layout/requires_grad", "layout/intact", "layout/thawed", "layout/last_trained", "peak_lr")
     )
     late, late_buffers, origin = (
-        saved.rows(key, like) if key in saved.workers[0] else None
+        saved.rows(key, like) if key in saved.workers[0] and not lacking else None
         for key, like in (("late/x", x), ("late/buffers", None), ("codec/origin", x))
     )
 
     with suppress(GossipError, NonFiniteError):  # a message of the run that is being replaced
         run.await_message()
+    run.mean.forget()
     for p, flag in zip(params, flags, strict=True):
         p.requires_grad_(flag)
     for slot, view in zip(layout.slots, layout.views(x), strict=True):
@@ -165,11 +187,30 @@ def restore(run: Run, state: dict[str, Any]) -> None:
     run.traffic.scale = scale
     if late is not None:
         run.moves = Moves(layout, layout.shaped(late), None if late_buffers is None else late_buffers.to(x))
-    if (copies := run.mixer.copies) is not None:
-        copies.origin = origin
+    if (copies := run.mixer.copies) is not None and not lacking:
+        copies.origin, copies.origin_round = origin, state["shared"].get("codec/origin_round", 0)
         copies.load(_copies_in(state["workers"], backend))
     if not intact:  # saved between a cast and the step that would have restarted the rule
         run.restart(layout)
+    return Loaded(lacking or state["shared"].get("lacking"))
+
+
+def _lacking(state: Mapping[str, Any], backend: GossipBackend) -> str | None:
+    """Why ``state`` is not that of the hosted workers, if it is not."""
+    if (count := worker_count(state)) != backend.topology.n:
+        return f"the saved state is of {count} workers, and this run has {backend.topology.n}"
+    missing = [worker for worker in backend.workers if str(worker) not in state["workers"]]
+    return f"the state that rank {backend.rank} loaded lacks worker {missing[0]}" if missing else None
+
+
+def _lent(state: Mapping[str, Any], backend: GossipBackend) -> dict[str, Any]:
+    """``state`` for the hosted workers: each gets the saved workers' mean model, and the rest from one of them."""
+    if not (saved := list(state["workers"].values())):
+        raise CheckpointError("the saved state holds no worker; load one that is whole")
+    keys = [key for key in saved[0] if key == "x" or (key.startswith("buffer/") and saved[0][key].is_floating_point())]
+    reader = _Saved(state, list(state["workers"]))
+    means = {key: (rows := reader.rows(key)).cpu().double().mean(0).to(rows) for key in keys}
+    return {**state, "workers": {str(k): {**saved[k % len(saved)], **means} for k in backend.workers}}
 
 
 def _keeps_frozen(run: Run) -> bool:
@@ -214,12 +255,7 @@ def _copies_in(workers: Mapping[str, Mapping[str, Any]], backend: GossipBackend)
 class _Saved:
     """Reads the hosted workers' part of a state, as copies, and refuses what is missing."""
 
-    def __init__(self, state: Mapping[str, Any], hosted: Sequence[int]) -> None:
-        if missing := [worker for worker in hosted if str(worker) not in state["workers"]]:
-            raise CheckpointError(
-                f"the saved state is that of worker {', '.join(state['workers'])}, not of worker {missing[0]}; "
-                "each rank must load its own workers' state"
-            )
+    def __init__(self, state: Mapping[str, Any], hosted: Sequence[int | str]) -> None:
         self._shared, self.workers = state["shared"], [state["workers"][str(worker)] for worker in hosted]
 
     def shared(self, key: str) -> Any:
@@ -232,7 +268,8 @@ class _Saved:
         shape = getattr(found[0], "shape", None) if like is None else like.shape[1:]
         if not all(isinstance(row, Tensor) and row.shape == shape for row in found):
             raise self._unfit(key)
-        return torch.stack(found) if like is None else torch.stack(found).to(like)
+        rows = torch.stack([row.to(found[0].device) for row in found])
+        return rows if like is None else rows.to(like)
 
     def filling(self, template: S, x: Tensor) -> S:
         """``template`` with the saved values. A number in it may have become a column, one entry per worker."""

@@ -1,5 +1,6 @@
 """Making the workers alike: comparing the ranks' set-ups, and copying or averaging their tensors."""
 
+import zlib
 from collections.abc import Callable, Iterable, Iterator, Sequence
 from typing import Any
 
@@ -47,7 +48,8 @@ def start_from_worker_0(backend: GossipBackend, groups: Groups, buffers: Buffers
     """Collective: copy worker 0's parameters and, unless they are local, its buffers of every kind.
 
     A buffer that is not gossiped may differ in shape between the ranks, as a cache does, and is then left. With
-    ``whole_module``, the module's parameters that are in no group are copied too, as DDP does.
+    ``whole_module``, the module's parameters that are in no group are copied too, as DDP does. Only the tensors whose
+    checksums differ are sent, so a pretrained model stays where it is.
     """
     own = {name: b for name, b in buffers.everything().items() if buffers.gossiped and b.layout == torch.strided}
     shared = buffers.shared()
@@ -60,7 +62,20 @@ def start_from_worker_0(backend: GossipBackend, groups: Groups, buffers: Buffers
     rest = buffers.module.parameters() if whole_module and buffers.module is not None else ()
     params = {id(p): p for p in (*(p for _, p in unique_parameters(groups)), *rest)}
     tensors = [*params.values(), *shared.values(), *(others[key] for key in sorted(common))]
-    replace_rows([by_worker(t, backend) for t in tensors], lambda rows: backend.broadcast(rows[0]))
+    unlike = [by_worker(tensor, backend) for tensor in tensors]
+    if backend.world_size > 1:
+        first, *marks = backend.gather([sorted({checksum(row) for row in rows}) for rows in unlike])
+        same = [len(own) == 1 and all(other[k : k + 1] == [own] for other in marks) for k, own in enumerate(first)]
+        if any(len(other) != len(first) for other in marks):
+            raise MismatchError("the ranks' modules have different numbers of parameters; build the same on each")
+        unlike = [rows for rows, alike in zip(unlike, same, strict=True) if not alike]
+    replace_rows(unlike, lambda rows: backend.broadcast(rows[0]))
+
+
+def checksum(tensor: Tensor) -> int:
+    """Of a tensor's shape and bits."""
+    data = tensor.detach().cpu().flatten().clone(memory_format=torch.contiguous_format).view(torch.uint8)
+    return zlib.crc32(data.numpy().data, zlib.crc32(repr(tensor.shape).encode()))
 
 
 def replace_rows(tensors: Iterable[Tensor], collective: Callable[[Tensor], Tensor]) -> None:

@@ -1,7 +1,6 @@
 """What an optimizer's messages carry, and how: the codec, overlap, and the turns of moments and buffers."""
 
 import math
-import zlib
 from typing import Any
 
 from torch import Tensor
@@ -10,11 +9,11 @@ from torchdecopt import checks
 from torchdecopt.engine.layout import Groups, Layout
 from torchdecopt.engine.moments import Moments, second_moments
 from torchdecopt.engine.rescaling import Rescaling, Scale, adaptive
+from torchdecopt.engine.startup import checksum
 from torchdecopt.engine.work import StepwiseWork
 from torchdecopt.network.codec import Blocks, Quantize
 from torchdecopt.network.copies import Coding, Copies
 from torchdecopt.network.gossip import Gossip, PlainGossip
-from torchdecopt.network.label import as_bytes
 from torchdecopt.network.mixer import Mixer
 
 MOMENT_STEPS = 20  # in which each second moment goes through a whole cycle of graphs
@@ -42,7 +41,9 @@ class Traffic:
             if work is None and getattr(self, name):
                 raise ValueError(f"{name} is for the local_steps style; set local_steps, or drop it")
         if work is not None and rescale and not adaptive(work.defaults):
-            raise ValueError("this inner optimizer does not normalise its gradients, as Adam does; drop rescale")
+            raise ValueError(
+                "this inner optimizer does not normalise its gradients and take an lr, as Adam does; drop rescale"
+            )
         if work is not None and share_moments and not second_moments(work.defaults, (1,)):
             raise ValueError("this inner optimizer has no second moments to share, as Adam has; drop share_moments")
         self.scale: Scale | None = None
@@ -71,9 +72,9 @@ class Traffic:
             self.scale = self.rescaling.sampled(self.scale, usable)
 
     def note_origin(self) -> None:
-        """Before the first step: note the parameters, from which the codec's copies can start."""
+        """While all workers are alike: note the parameters, from which the codec's copies can start."""
         if (copies := self._mixer.copies) is not None:
-            copies.origin = self._layout.read()
+            copies.origin, copies.origin_round = self._layout.read(), self._mixer.tally.rounds
 
     def check_origin(self) -> None:
         """Before every round. Before the first, a collective: the origin is of use only if all workers had it."""
@@ -81,10 +82,10 @@ class Traffic:
         if copies is None:
             return
         if not rounds:
-            own = [None] if copies.origin is None else [zlib.crc32(as_bytes(row)) for row in copies.origin]
+            own = [None] if copies.origin is None else [checksum(row) for row in copies.origin]
             if len({mark for marks in self._mixer.backend.gather(own, round=1) for mark in marks}) > 1:
                 copies.origin = None
-        elif rounds > self._mixer.topology.period:  # by now every link has its copy
+        elif rounds > copies.origin_round + self._mixer.topology.period:  # by now every link has its copy
             copies.origin = None
 
     def coding(self, part: Layout, gossip: Gossip) -> Coding | None:

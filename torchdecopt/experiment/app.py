@@ -3,11 +3,9 @@
 import logging
 import math
 import os
-import secrets
 import sys
+import traceback
 import warnings
-from datetime import datetime
-from functools import cache
 from pathlib import Path
 from typing import Any, NoReturn
 
@@ -15,17 +13,18 @@ import hydra
 import torch.distributed as dist
 from hydra.core.hydra_config import HydraConfig
 from hydra.errors import HydraException
-from hydra.experimental.callback import Callback
 from hydra.types import RunMode
 from omegaconf import DictConfig, OmegaConf
 from omegaconf.errors import OmegaConfBaseException
 
 from torchdecopt import checks
 from torchdecopt.errors import GossipError
-from torchdecopt.experiment import ranks
+from torchdecopt.experiment import config
+from torchdecopt.experiment.launch import launch_name
 from torchdecopt.experiment.run import run
-from torchdecopt.experiment.run_directory import RunDirectory
-from torchdecopt.network.rendezvous import first_value, init_process_group
+from torchdecopt.experiment.sweep import SweepReport, note_failure, outcome
+
+__all__ = ["SweepReport", "main", "task"]  # saved configurations name the callback as this module's
 
 _PACKAGE = Path(__file__).parents[1]
 CONF = _PACKAGE / "conf" if (_PACKAGE / "conf").is_dir() else _PACKAGE.parent / "conf"
@@ -42,63 +41,43 @@ _EXPLAINED = (
 _FULL_ERROR = "HYDRA_FULL_ERROR"
 _OURS = "TORCHDECOPT_ONE_LINE_ERRORS"  # set when the app, not the user, asked Hydra for its exceptions
 
-_diverged: list[Path] = []
-
-
-@cache
-def _launch() -> str:
-    """This invocation's name, and its default directory: the same on all ranks, and after a restart."""
-    return first_value("launch", f"{datetime.now():%Y-%m-%d/%H-%M-%S}-{secrets.token_hex(2)}")
-
 
 def _by_size(size: str, quick: Any, paper: Any) -> Any:
     return quick if checks.choice("size", size, ("quick", "paper")) == "quick" else paper
 
 
-OmegaConf.register_new_resolver("launch", lambda: _launch(), use_cache=True, replace=True)
+OmegaConf.register_new_resolver("launch", lambda timeout=300.0: launch_name(timeout), use_cache=True, replace=True)
 OmegaConf.register_new_resolver("first_of", lambda *values: next(v for v in values if v is not None), replace=True)
 OmegaConf.register_new_resolver("if_null", lambda value, then: then if value is None else None, replace=True)
 OmegaConf.register_new_resolver("by_size", _by_size, replace=True)
 
 
-class SweepReport(Callback):
-    """Ends a ``--multirun`` by writing its report."""
-
-    def on_multirun_end(self, config: DictConfig, **kwargs: Any) -> None:
-        from torchdecopt.experiment.report.cli import write_report
-
-        if int(os.environ.get("RANK", 0)):
-            return
-        sweep, options = Path(config.hydra.sweep.dir), config.report
-        # Jobs may have run in other processes, so their files are the only word of them.
-        runs = [RunDirectory(path.parent) for path in sweep.rglob("run.json")]
-        _diverged.extend(r.path for r in runs if (r.summary() or {}).get("status") == "diverged")
-        page = write_report(
-            [sweep], sweep / "report", options.metric, options.tolerance, list(options.split), options.against
-        )
-        print(f"report in {page}", flush=True)
-
-
 def task(cfg: DictConfig) -> float:
-    """Run one job, and return its final metric for Hydra's sweepers: the worst value if it diverged."""
+    """Run one job, and return its final metric for Hydra's sweepers: the worst value if it diverged or failed."""
     settings = HydraConfig.get()
     assert isinstance(settings, DictConfig)
     if settings.runtime.cwd not in sys.path:
         sys.path.append(settings.runtime.cwd)  # for a `_target_` in the user's own file
-    directory = Path(settings.runtime.output_dir)
+    directory, in_sweep = Path(settings.runtime.output_dir), settings.mode == RunMode.MULTIRUN
     try:
-        summary = run(
-            _anchored(cfg, settings), directory, list(settings.overrides.task), _launch() + directory.name, settings
-        )
-    except _EXPLAINED as error:
+        launch = launch_name(cfg.timeout) + directory.name
+        summary = run(_anchored(cfg, settings), directory, list(settings.overrides.task), launch, settings)
+    except Exception as error:
         _remove_if_empty(directory)
-        _fail(error)
+        if not in_sweep or isinstance(error, GossipError):  # after that, the ranks can run no other job
+            _fail(error)
+        explained = isinstance(error, _EXPLAINED) and _OURS in os.environ
+        print(reason := f"error: {_explanation(error)}" if explained else traceback.format_exc(), file=sys.stderr)
+        note_failure(settings, reason)
+        return _worst(str(config.target_metric(cfg)))
     if summary["signal"]:
         raise SystemExit(128 + summary["signal"])
-    if summary["status"] == "diverged" and settings.mode != RunMode.MULTIRUN:
-        _diverged.append(directory)
+    if in_sweep:
+        note_failure(settings, None)
+    elif summary["status"] == "diverged":
+        outcome.diverged.append(directory)
     if summary["status"] == "diverged" or summary[summary["metric"]] is None:
-        return -math.inf if summary["metric"].endswith("accuracy") else math.inf
+        return _worst(summary["metric"])
     return summary[summary["metric"]]
 
 
@@ -107,12 +86,11 @@ def main() -> None:
     if os.environ.get(_FULL_ERROR) != "1":
         os.environ.update({_FULL_ERROR: "1", _OURS: "1"})
     warnings.formatwarning = lambda message, *_, **__: f"warning: {message}\n"
-    _diverged.clear()
+    outcome.clear()
     try:
-        if ranks.launched():
-            init_process_group()  # once, since the group cannot be started again for each job of a sweep
-            if dist.get_rank():
-                logging.disable(logging.INFO)
+        _require_parser()
+        if int(os.environ.get("RANK", 0)):
+            logging.disable(logging.INFO)
         hydra.main(str(CONF), "config", version_base="1.3")(task)()
     except _EXPLAINED as error:
         _fail(error)
@@ -122,8 +100,23 @@ def main() -> None:
     finally:
         if dist.is_initialized():
             dist.destroy_process_group()
-    if _diverged:
-        raise SystemExit(f"diverged: {', '.join(map(str, sorted(_diverged)))}")
+    for kind, paths in (("failed", outcome.failed), ("diverged", outcome.diverged)):
+        if paths:
+            print(f"{kind}: {', '.join(map(str, sorted(paths)))}", file=sys.stderr)
+    if (outcome.failed or outcome.diverged) and not outcome.searched:
+        raise SystemExit(2 if outcome.failed else 1)
+
+
+def _require_parser() -> None:
+    if sys.version_info >= (3, 14):
+        raise ImportError(
+            "the command line needs Python 3.11 to 3.13, since the argument parser of Hydra 1.3 fails on later ones; "
+            "make the environment with one of those, as in `make run PYTHON=python3.13`"
+        )
+
+
+def _worst(metric: str) -> float:
+    return -math.inf if metric.endswith("accuracy") else math.inf
 
 
 def _anchored(cfg: DictConfig, settings: DictConfig) -> DictConfig:
@@ -149,8 +142,18 @@ def _remove_if_empty(directory: Path) -> None:
 
 def _fail(error: BaseException) -> NoReturn:
     """Leave with one line that names the cause; ``HYDRA_FULL_ERROR=1`` keeps the traceback."""
-    if _OURS not in os.environ:
+    if _OURS not in os.environ or not isinstance(error, _EXPLAINED):
         raise error
+    print(f"error: {_explanation(error)}", file=sys.stderr, flush=True)
+    raise SystemExit(2)
+
+
+def _explanation(error: BaseException) -> str:
+    behind: BaseException | None = error
+    while behind is not None:  # the ranks meet while Hydra resolves the directory's name
+        if isinstance(behind, GossipError):
+            return str(behind)
+        behind = behind.__cause__ or behind.__context__
     lines = [line.strip() for line in str(error).splitlines() if line.strip()]
     text = " ".join(line for line in lines if not line.startswith(("full_key:", "object_type=", "reference_type=")))
     text = text.split("Config search path:")[0].split("See https://")[0].strip()
@@ -164,5 +167,4 @@ def _fail(error: BaseException) -> NoReturn:
             if unknown
             else f"{text}: {str(cause).splitlines()[0]}"
         )
-    print(f"error: {text}", file=sys.stderr, flush=True)
-    raise SystemExit(2)
+    return text

@@ -1,5 +1,6 @@
 """The app's configuration: its schema, its checks, and how a resumed run inherits it."""
 
+import json
 from collections.abc import Sequence
 from dataclasses import dataclass, field
 from typing import Any
@@ -192,6 +193,11 @@ def _fixed(cfg: DictConfig) -> dict[str, Any]:
     free = {*_FREE, *(f"dataset.{key}" for key in _FREE_IN_DATASET)}
     values = flatten(OmegaConf.to_container(cfg, resolve=True))
     return {key: value for key, value in values.items() if key not in free and key.split(".")[0] not in free}
+
+
+def same_job(saved: dict[str, Any], cfg: DictConfig) -> bool:
+    """Whether a run's ``saved`` resolved configuration is that of this command."""
+    return bool(saved == json.loads(json.dumps(OmegaConf.to_container(cfg, resolve=True))))
 
 
 def shared(cfg: DictConfig) -> dict[str, Any]:

@@ -22,7 +22,7 @@ def backend_for(topology: Topology | None, timeout: float) -> GossipBackend:
     """This process's backend. Without a topology, one that serves collectives only."""
     if not launched():
         return InProcessBackend(topology or Topology.path(1))
-    init_process_group()
+    init_process_group(timeout=timeout)
     return DistributedBackend(topology or Topology.path(int(os.environ["WORLD_SIZE"])), timeout=timeout)
 
 

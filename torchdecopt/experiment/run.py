@@ -2,15 +2,18 @@
 
 import sys
 from collections.abc import Sequence
+from contextlib import ExitStack
 from pathlib import Path
 from typing import Any
 
+from hydra.types import RunMode
 from omegaconf import DictConfig
 
 from torchdecopt.checkpoint import Checkpointer
 from torchdecopt.experiment import config
 from torchdecopt.experiment.display import Display, closing_summary, tensorboard_writer
 from torchdecopt.experiment.job import Job
+from torchdecopt.experiment.launch import requeued
 from torchdecopt.experiment.loop import Loop, deferred_signals
 from torchdecopt.experiment.ranks import backend_for, together
 from torchdecopt.experiment.run_directory import RunDirectory
@@ -26,11 +29,25 @@ def run(
     """Collective: run the job in rank 0's ``directory``, and return its summary.
 
     ``launch`` names this invocation. A directory of the same launch is one that torchrun has restarted, and
-    resumes by itself; any other run's directory is refused, unless ``resume`` names it.
+    resumes by itself; so does one in which this same job was cut short. Any other run's directory is refused,
+    unless ``resume`` names it.
     """
+    with ExitStack() as claims:
+        return _run(cfg, directory, overrides, launch, hydra, claims)
+
+
+def _run(
+    cfg: DictConfig,
+    directory: Path,
+    overrides: Sequence[str],
+    launch: str | None,
+    hydra: DictConfig | None,
+    claims: ExitStack,
+) -> dict[str, Any]:
+    again = requeued() or (hydra is not None and hydra.mode == RunMode.MULTIRUN)
     control = backend_for(None, cfg.timeout)
     chief = control.rank == 0
-    plan = control.gather(together(control, lambda: _plan(cfg, directory, launch) if chief else None))[0]
+    plan = control.gather(together(control, lambda: _plan(cfg, directory, launch, again) if chief else None))[0]
     # The directories are rank 0's, relative to the working directory if they lie in it, since hosts may differ.
     target, saved = RunDirectory(Path(plan["target"]).resolve()), plan["saved"]
     source = RunDirectory(Path(plan["source"]).resolve()) if plan["source"] else None
@@ -59,6 +76,7 @@ def run(
             else {k: v for k, v in (hydra.runtime.choices if hydra else {}).items() if "/" not in k}
         )
         setup = {"launch": launch, "overrides": list(overrides), "choices": choices, **job.describe()}
+        claims.enter_context(target.claimed())
         target.begin(setup, cfg, hydra, history)
         if job.method.rounds:
             print(f"resuming {target.path} at round {job.method.rounds}", file=sys.stderr, flush=True)
@@ -83,11 +101,16 @@ def run(
     return {**summary, "signal": caught[0] if caught else None, "metric": config.target_metric(cfg)}
 
 
-def _plan(cfg: DictConfig, directory: Path, launch: str | None) -> dict[str, Any]:
-    """Where the run writes, and what it continues from."""
+def _plan(cfg: DictConfig, directory: Path, launch: str | None, again: bool) -> dict[str, Any]:
+    """Where the run writes, and what it continues from. With ``again``, this job may have ended there before."""
     target = RunDirectory(directory.resolve())
+    if target.occupied():
+        with target.claimed():
+            pass
     source = None if cfg.resume is None else RunDirectory(Path(cfg.resume).expanduser().resolve())
-    if launch is not None and (target.setup() or {}).get("launch") == launch:
+    setup, ended = target.setup() or {}, (target.summary() or {}).get("status") not in (None, "interrupted")
+    restarted = bool(setup) and (again or not ended) and config.same_job(setup["resolved"], cfg)
+    if restarted or (launch is not None and setup.get("launch") == launch):
         if source is None or any(target.checkpoints.glob("*/complete")):
             source = target
     elif target.occupied() and (source is None or source.path != target.path):

@@ -3,11 +3,13 @@
 import json
 import math
 import os
-from collections.abc import Sequence
+from collections.abc import Iterator, Sequence
+from contextlib import contextmanager, suppress
 from pathlib import Path
 from typing import Any
 
 import torch
+from filelock import FileLock, Timeout
 from omegaconf import DictConfig, OmegaConf
 
 from torchdecopt.checkpoint import write_atomically
@@ -26,6 +28,26 @@ class RunDirectory:
     def occupied(self) -> bool:
         """Whether a run has been started here."""
         return any((self.path / name).exists() for name in _SIGNS)
+
+    @contextmanager
+    def claimed(self) -> Iterator[None]:
+        """Keep other jobs out. The system frees the claim if this process dies."""
+        self.path.mkdir(parents=True, exist_ok=True)
+        lock = FileLock(self.path / ".running", timeout=0)
+        try:
+            lock.acquire()
+        except Timeout:
+            raise ValueError(
+                f"a job is still running in {self.path}; stop it, or choose another hydra.run.dir"
+            ) from None
+        except (OSError, NotImplementedError):  # a file system without locks
+            pass
+        try:
+            yield
+        finally:
+            with suppress(OSError):
+                Path(lock.lock_file).unlink()
+            lock.release()
 
     def setup(self) -> dict[str, Any] | None:
         """The contents of ``run.json``, if it exists."""

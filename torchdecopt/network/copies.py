@@ -35,11 +35,13 @@ class Copies:
     Attributes:
         origin: ``[hosted workers, d]``, parameters that all workers have had. The copies of values start
             there; otherwise they start at zero, and the first few messages are coarse.
+        origin_round: the rounds that had been completed then.
     """
 
     def __init__(self, blocks: Blocks, like: Tensor) -> None:
         self.blocks, self.like = blocks, like
         self.origin: Tensor | None = None
+        self.origin_round = 0
         self._tensors: dict[str, Tensor] = {}
         self._holders: dict[str, Sequence[int]] = {}
         self._loaded: Mapping[str, Mapping[int, Tensor]] = {}

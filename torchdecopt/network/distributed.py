@@ -16,7 +16,7 @@ from torch import Tensor
 
 from torchdecopt import checks
 from torchdecopt.errors import GossipError
-from torchdecopt.network import courier
+from torchdecopt.network import courier, devices
 from torchdecopt.network.backend import GossipBackend
 from torchdecopt.network.label import DIGEST_BYTES, Label, as_bytes, as_tensor, out_of_step
 from torchdecopt.network.topology import Topology
@@ -27,9 +27,9 @@ _ROLL_CALL_SECONDS = 10.0  # how long ranks that are out of step wait to hear wh
 
 
 class _Posted(NamedTuple):
-    """A send or receive under way."""
+    """A send or receive under way, or a batch of them that ends as one."""
 
-    peer: int
+    peers: Sequence[int]
     work: dist.Work
 
 
@@ -47,6 +47,7 @@ class _Health:
     """Shared by all backends on one process group, since their labels travel under one tag."""
 
     failure: GossipError | None = None
+    connected: set[str] = field(default_factory=set)  # the types of device that have had their first message
     abandoned: list[_Posted] = field(default_factory=list)  # gloo may still write to their tensors
 
 
@@ -56,9 +57,9 @@ _health: "WeakKeyDictionary[dist.ProcessGroup, _Health]" = WeakKeyDictionary()
 class DistributedBackend(GossipBackend):
     """Hosts one worker per rank or, when the topology has more workers than ranks, a block per rank.
 
-    An exchange is one flat message to and from each neighbouring rank. Under gloo, tensors on other
-    devices are staged through the CPU. A peer that is silent for ``timeout`` seconds, gone or out of step
-    raises a :class:`GossipError`, and so does every later use of the group.
+    An exchange is one flat message to and from each neighbouring rank. It takes the group's library for the
+    tensor's device; where that is gloo, it is staged through the CPU. A peer that is silent for ``timeout``
+    seconds, gone or out of step raises a :class:`GossipError`, and so does every later use of the group.
 
     Args:
         topology: the same on every rank of the group.
@@ -75,8 +76,8 @@ class DistributedBackend(GossipBackend):
     ) -> None:
         if not dist.is_available() or not dist.is_initialized():
             raise RuntimeError(
-                "torch.distributed is not initialised: call torchdecopt.init_process_group() under "
-                "torchrun, or simulate with an InProcessBackend"
+                "torch.distributed is not initialised: call torchdecopt.init_process_group(), "
+                "or simulate with an InProcessBackend"
             )
         rank = dist.get_rank(group)
         if rank < 0:
@@ -87,13 +88,24 @@ class DistributedBackend(GossipBackend):
         seconds = timeout.total_seconds() if isinstance(timeout, timedelta) else timeout
         self.timeout = checks.number("timeout", seconds)
         self.wire_bytes = 0
-        self._ranks = dist.get_process_group_ranks(self._process_group)
-        self._gloo = "gloo" in dist.get_backend_config(group)
-        if "nccl" in dist.get_backend_config(group) and not self._gloo:
-            self.control_device = torch.device("cuda", torch.cuda.current_device())
+        self.global_ranks = dist.get_process_group_ranks(self._process_group)
+        self._carriers = devices.carriers(group)
+        self._gloo = self._carriers.get("cpu") == "gloo"
+        if "cpu" not in self._carriers:
+            devices.select_device(required=True)
+            kind = next(iter(self._carriers))
+            self.control_device = torch.device(kind, torch.get_device_module(kind).current_device())
         self._staging: dict[tuple[bool, int], Tensor] = {}
         self._health = _health.setdefault(self._process_group, _Health())
         self._greeting: _Greeting | None = None
+
+    def connect(self, device: torch.device) -> None:
+        """NCCL needs all of a group's ranks in its first operation, and an exchange may leave some out."""
+        if self.world_size > 1 and device.type not in self._health.connected:
+            if self._batched(device):
+                courier.drain()
+                dist.all_reduce(torch.zeros(1, device=device), group=self.group)
+            self._health.connected.add(device.type)
 
     def deliver_labelled(
         self, label: Label, peers: Sequence[int], sends: Mapping[int, Tensor], receives: Mapping[int, Tensor]
@@ -101,7 +113,7 @@ class DistributedBackend(GossipBackend):
         """Under gloo the labels travel at the same time as the payload, so that they cost no latency.
 
         The payload's tag depends on its content. One of another length, on which gloo would abort the
-        process, therefore never meets this rank's receive.
+        process, therefore never meets this rank's receive. NCCL ignores tags, so its payload waits for the labels.
         """
         if not self._gloo or not peers:
             return super().deliver_labelled(label, peers, sends, receives)
@@ -129,18 +141,25 @@ class DistributedBackend(GossipBackend):
         calls: list[tuple[Any, int, Tensor]] = [(dist.irecv, *item) for item in inbox.items()]
         calls += [(dist.isend, *item) for item in outbox.items()]
         deadline, posted = time.monotonic() + self.timeout, []
+        batch = [(call, peer, tensor) for call, peer, tensor in calls if self._batched(tensor.device)]
+        if batch:
+            self._hear(deadline)
         try:
-            if self._gloo:
-                for call, peer, tensor in calls:
-                    posted.append(_Posted(peer, call(tensor, self._ranks[peer], self.group, tag)))
-            elif calls:  # NCCL deadlocks on a ring unless the operations are posted together
-                peer = calls[0][1]
-                batch = [dist.P2POp(call, t, self._ranks[p], self.group, tag) for call, p, t in calls]
-                works = dist.batch_isend_irecv(batch)
-                posted = [_Posted(call[1], work) for call, work in zip(calls, works, strict=False)]
+            for call, peer, tensor in calls:
+                if not self._batched(tensor.device):
+                    posted.append(_Posted([peer], call(tensor, self.global_ranks[peer], self.group, tag)))
         except RuntimeError as error:
             self._health.abandoned += posted
-            raise self._lost(error, peer, round) from error
+            raise self._lost(error, [peer], round) from error
+        if batch:  # NCCL deadlocks on a ring unless the operations are posted together
+            peers = sorted({peer for _, peer, _ in batch})
+            operations = [
+                dist.P2POp(call, tensor, self.global_ranks[peer], self.group, tag) for call, peer, tensor in batch
+            ]
+            try:
+                posted += [_Posted(peers, work) for work in dist.batch_isend_irecv(operations)]
+            except RuntimeError as error:
+                raise self._lost(error, peers, round) from error
         try:
             self._hear(deadline)
             self._await(posted, deadline, round)
@@ -168,24 +187,24 @@ class DistributedBackend(GossipBackend):
         for peer in peers:
             inbox[peer] = torch.zeros_like(outgoing)
             try:
-                posted.append(_Posted(peer, group.recv([inbox[peer]], peer, tag)))
-                posted.append(_Posted(peer, group.send([outgoing], peer, tag)))
+                posted.append(_Posted([peer], group.recv([inbox[peer]], peer, tag)))
+                posted.append(_Posted([peer], group.send([outgoing], peer, tag)))
             except RuntimeError as error:
-                raise self._lost(error, peer, self._greeting.label.round if self._greeting else None) from error
+                raise self._lost(error, [peer], self._greeting.label.round if self._greeting else None) from error
 
     def _await(self, posted: Sequence[_Posted], deadline: float, round: int | None) -> None:
-        for peer, work in posted:
+        for peers, work in posted:
             try:
                 work.wait(timedelta(seconds=max(deadline - time.monotonic(), 0.01)))
             except RuntimeError as error:
-                raise self._lost(error, peer, round) from error
+                raise self._lost(error, peers, round) from error
 
     def _hear(self, deadline: float) -> None:
         """Wait for the labels that are under way, if any, and compare them."""
         if (greeting := self._greeting) is None:
             return
         while greeting.posted:
-            peer = greeting.posted[0].peer
+            (peer,) = greeting.posted[0].peers
             self._await(greeting.posted[:2], deadline, greeting.label.round)
             del greeting.posted[:2]
             if as_bytes(greeting.inbox[peer]) != greeting.digest:
@@ -209,25 +228,32 @@ class DistributedBackend(GossipBackend):
         for one in posted:
             with suppress(GossipError):
                 self._await([one], deadline, label.round)
-        statements = {self._ranks[peer]: as_bytes(tensor) for peer, tensor in inbox.items()}
-        return out_of_step(dist.get_rank(), label, statements, self._ranks[stranger])
+        statements = {self.global_ranks[peer]: as_bytes(tensor) for peer, tensor in inbox.items()}
+        return out_of_step(dist.get_rank(), label, statements, self.global_ranks[stranger])
 
     def _staged(self, tensor: Tensor, peer: int, outgoing: bool) -> Tensor:
         if not self._needs_staging(tensor):
             return tensor
         key = (outgoing, peer)
         if key not in self._staging or len(self._staging[key]) < tensor.nbytes:
-            self._staging[key] = torch.empty(tensor.nbytes, dtype=torch.uint8, device="cpu")
+            with torch.inference_mode(False):
+                self._staging[key] = torch.empty(tensor.nbytes, dtype=torch.uint8, device=self.control_device)
         host = self._staging[key][: tensor.nbytes].view(tensor.dtype).view(tensor.shape)
         return host.copy_(tensor) if outgoing else host
 
     def _needs_staging(self, tensor: Tensor) -> bool:
-        return self._gloo and not tensor.is_cpu
+        return not self._batched(tensor.device) and tensor.device.type != self.control_device.type
 
-    def _lost(self, error: RuntimeError, peer: int, round: int | None) -> GossipError:
-        """Record and return the failure of a message to or from ``peer``."""
-        silent = re.search("timed out|timeout", str(error), re.IGNORECASE)
-        cause = f"no answer within {self.timeout:g} s" if silent else "the connection closed"
+    def _batched(self, device: torch.device) -> bool:
+        """Whether a library other than gloo carries the tensors of ``device``."""
+        return self._carriers.get(device.type, "gloo") != "gloo"
+
+    def _lost(self, error: RuntimeError, peers: Sequence[int], round: int | None) -> GossipError:
+        """Record and return the failure of a message to or from one of ``peers``."""
+        text, ranks = " ".join(str(error).split()), [self.global_ranks[peer] for peer in peers]
+        cause = "the connection closed" if re.search("closed|reset|broken pipe", text, re.IGNORECASE) else "it failed"
+        if re.search("timed out|timeout", text, re.IGNORECASE):
+            cause = f"no answer within {self.timeout:g} s"
         label = self._greeting.label if self._greeting else None
         if label is not None and not label.step:
             when, fault = f"in {label}", "has not called it, or has died or frozen"
@@ -237,9 +263,10 @@ class DistributedBackend(GossipBackend):
             fault = "has died, frozen or taken a different number of steps"
             remedy = "use optimizer.join() for loaders of unequal length"
         self._health.failure = failure = GossipError(
-            f"rank {dist.get_rank()} was waiting on rank {self._ranks[peer]} {when}: {cause}. That rank, or one it "
-            f"waits on, {fault}. Restart from the last checkpoint; {remedy}, or a longer timeout for slow ranks",
-            self._ranks[peer],
+            f"rank {dist.get_rank()} was waiting on rank {' or '.join(map(str, ranks))} {when}: {cause}. That rank, "
+            f"or one it waits on, {fault}. Restart from the last checkpoint; {remedy}, or a longer timeout for slow "
+            f"ranks. torch says: {text}",
+            ranks[0] if len(ranks) == 1 else None,
             round,
         )
         return failure

@@ -152,12 +152,14 @@ class Mixer:
         """The maximum of each column over all workers, at the price of a diameter of small exchanges."""
         trip = Trip(self._label("maxima"), [self._graph(step) for step in range(self.topology.diameter)])
         self._count(trip, lambda hop: values[0].nbytes)
+        self.backend.connect(values.device)
         for hop, route in enumerate(trip.routes):
             values = route.maxima(values, trip.fetch(hop, values), values.shape[1])
         return values[0].tolist()
 
     def _launch(self, wire: Wire | PairWire, trip: Trip, travel: Callable[[], Streams], background: bool) -> Delivery:
         self._count(trip, wire.row_bytes)
+        self.backend.connect(wire.device)
         if background and self.backend.world_size > 1:
             travel = courier.dispatch(travel, wire.device).result
         return Delivery(travel, len(trip.routes))

@@ -196,8 +196,8 @@ def _tensor(matrix: sparse.csr_array, like: Tensor) -> Tensor:
         warnings.filterwarnings("ignore", "Sparse")  # torch announces that the layout is in beta
         return torch.sparse_csr_tensor(
             torch.tensor(matrix.indptr, dtype=torch.int32),
-            torch.tensor(matrix.indices, dtype=torch.int32),
-            torch.tensor(matrix.data, dtype=like.dtype),
+            torch.tensor(matrix.indices if matrix.nnz else [], dtype=torch.int32),  # NumPy's empty one has stride 0
+            torch.tensor(matrix.data if matrix.nnz else [], dtype=like.dtype),
             matrix.shape,
             device=like.device,
             check_invariants=True,

@@ -1,5 +1,6 @@
 """Messages between ranks: labelled deliveries and collectives, all built on one ``transfer``."""
 
+import io
 import json
 from abc import ABC, abstractmethod
 from collections.abc import Iterator, Mapping, Sequence
@@ -58,6 +59,10 @@ class Transport(ABC):
             GossipError: naming the rank and the ``round``, if a message does not get through.
         """
 
+    def connect(self, device: torch.device) -> None:
+        """Called on all ranks before tensors on ``device`` travel between any two."""
+        return
+
     def deliver_labelled(
         self, label: Label, peers: Sequence[int], sends: Mapping[int, Tensor], receives: Mapping[int, Tensor]
     ) -> None:
@@ -92,6 +97,7 @@ class Transport(ABC):
 
     def gather(self, value: Any, *, round: int | None = None, tag: int = CONTROL_TAG) -> list[Any]:
         """Collective: every rank's JSON-compatible ``value``, in rank order, on every rank."""
+        self.connect(self.control_device)
         parent, children = self._tree()
         values = [json.loads(json.dumps(value))]
         label = Label(self._collective or "gather()", "a length", round)
@@ -105,6 +111,25 @@ class Transport(ABC):
         for child in reversed(children):
             self._send_json(values, child, label, tag)
         return values
+
+    def collect(self, value: Any) -> list[Any]:
+        """Collective: on rank 0 every rank's ``value``, of tensors and plain values; on the others, their own."""
+        file = io.BytesIO()
+        if self.rank:
+            torch.save(value, file)
+        with self.naming_collectives("collect()"):
+            sizes = self.gather(file.tell())
+        if self.rank:
+            self.transfer({0: as_tensor(file.getvalue()).to(self.control_device)}, {}, CONTROL_TAG, None)
+            return [value]
+        inbox = {
+            peer: torch.empty(size, dtype=torch.uint8, device=self.control_device)
+            for peer, size in enumerate(sizes)
+            if peer
+        }
+        self.transfer({}, inbox, CONTROL_TAG, None)
+        files = (io.BytesIO(as_bytes(inbox.pop(peer))) for peer in range(1, self.world_size))
+        return [value, *(torch.load(file, map_location="cpu", weights_only=True) for file in files)]
 
     def agree(self, setup: Mapping[str, Any], *, round: int | None = None, tag: int = CONTROL_TAG) -> None:
         """Collective: raise a ``MismatchError`` on every rank unless all pass the same settings."""
@@ -156,6 +181,7 @@ class Transport(ABC):
             with self.naming_collectives(operation):
                 setup = {"the collective": operation, "shape": str(tensor.shape), "dtype": str(tensor.dtype)}
                 self.agree(setup, round=round)
+            self.connect(tensor.device)
 
     def _spread(self, tensor: Tensor, round: int | None) -> Tensor:
         parent, children = self._tree()

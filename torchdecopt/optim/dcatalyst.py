@@ -170,11 +170,12 @@ class DCatalyst(HookedOptimizer):
             checks.number("max_momentum", max_momentum, zero=True, most=1),
         )
         super().__init__([{"params": driver.layout.params}], {})
-        self.base, self.defaults, self.param_groups = base, base.defaults, base.param_groups
+        self.base, self.defaults, self.param_groups, self.state = base, base.defaults, base.param_groups, base.state
         driver.restart(driver.layout, rule)
         if (adopted := rule.work.adopted) is not None:
             adopted.register_load_state_dict_post_hook(self._follow)  # loading gives it new groups
 
+    @torch._disable_dynamo
     def step(self, closure: Callable[..., Any] | None = None) -> Any:
         """One step of the base."""
         lent = {name: vars(self)[name] for name in _SCALER_ATTRIBUTES if name in vars(self)}
@@ -192,10 +193,10 @@ class DCatalyst(HookedOptimizer):
             super().add_param_group(param_group)
 
     def _follow(self, adopted: torch.optim.Optimizer) -> None:
-        self.param_groups = adopted.param_groups
+        self.param_groups, self.state = adopted.param_groups, adopted.state
 
-    def _export(self) -> dict[str, Any]:
-        return self.base.state_dict()
+    def _export(self, gathered: bool) -> dict[str, Any]:
+        return self.base.gathered_state_dict() if gathered else self.base.state_dict()
 
     def _import(self, state: dict[str, Any]) -> None:
         self.base.load_state_dict(state)
@@ -209,9 +210,17 @@ class DCatalyst(HookedOptimizer):
 AnyOptimizer = DecentralizedOptimizer | DCatalyst
 
 
+def innermost(optimizer: object) -> object:
+    """What is inside the wrappers of Accelerate, Lightning and Opacus, and inside ``DCatalyst``."""
+    if isinstance(optimizer, torch.optim.Optimizer):
+        for name in ("optimizer", "original_optimizer"):
+            if isinstance(inner := getattr(optimizer, name, None), torch.optim.Optimizer):
+                return innermost(inner)
+    return optimizer.base if isinstance(optimizer, DCatalyst) else optimizer
+
+
 def unwrap(optimizer: object) -> DecentralizedOptimizer:
-    """The method itself, with or without a wrapper around it."""
-    method = optimizer.base if isinstance(optimizer, DCatalyst) else optimizer
-    if not isinstance(method, DecentralizedOptimizer):
+    """The method inside the wrappers of Accelerate, Lightning or Opacus, as in ``unwrap(opt).mean_model()``."""
+    if not isinstance(method := innermost(optimizer), DecentralizedOptimizer):
         raise TypeError(f"expected a torchdecopt optimizer, got {type(optimizer).__name__}")
     return method

@@ -1,6 +1,5 @@
 """The one changed line: a decentralized optimizer around the user's own."""
 
-import os
 from typing import Any
 
 import torch
@@ -14,10 +13,10 @@ from torchdecopt.engine.rescaling import adaptive
 from torchdecopt.network.backend import GossipBackend, SoloBackend
 from torchdecopt.network.codec import Quantize
 from torchdecopt.network.distributed import DistributedBackend
-from torchdecopt.network.rendezvous import init_process_group
+from torchdecopt.network.rendezvous import init_process_group, place
 from torchdecopt.network.topology import Topology
 from torchdecopt.optim.accelerated_spdo import AcceleratedSPDO
-from torchdecopt.optim.dcatalyst import AnyOptimizer, DCatalyst
+from torchdecopt.optim.dcatalyst import AnyOptimizer, DCatalyst, innermost
 from torchdecopt.optim.decentralized_sgd import DecentralizedSGD, DecentralizedSGDRule
 from torchdecopt.optim.sonata import SONATA
 from torchdecopt.optim.spdo import SPDO
@@ -40,6 +39,7 @@ _OF_MESSAGES = (
     "lam",
     "relaxation",
 )
+OPTIONS = ("backend", "local_steps", "method", "buffers", "sync", "nonfinite", *_OF_MESSAGES, *_OUTER_LOOP)
 
 
 def decentralize(
@@ -80,7 +80,7 @@ def decentralize(
     if method is not None and not (isinstance(method, type) and issubclass(method, _METHODS)):
         names = ", ".join(known.__name__ for known in _METHODS)
         raise ValueError(f"method must be one of the classes {names}; got {getattr(method, '__name__', method)!r}")
-    if backend is None and not dist.is_initialized() and "RANK" not in os.environ:
+    if backend is None and not dist.is_initialized() and place() == (0, 1):
         backend, method = SoloBackend(), None
     elif backend is None:
         init_process_group()
@@ -124,8 +124,13 @@ def _require_plain(model: nn.Module, optimizer: torch.optim.Optimizer) -> None:
             "decentralize takes a module and an optimizer that has been built, as in decentralize(model, "
             f"torch.optim.AdamW(model.parameters())); got {type(model).__name__} and {type(optimizer).__name__}"
         )
-    if isinstance(optimizer, HookedOptimizer):
+    if isinstance(innermost(optimizer), HookedOptimizer):
         raise ValueError(f"this {type(optimizer).__name__} is decentralized already; use it as it is")
+    if innermost(optimizer) is not optimizer:
+        raise ValueError(
+            f"this {type(optimizer).__name__} wraps another optimizer, and would undo the method's corrections; "
+            "decentralize that one first and then wrap it, or use torchdecopt.integrations"
+        )
     if any(group.get("prox") is not None for group in optimizer.param_groups):
         raise ValueError("decentralize takes no prox; use SONATA, PUDA or DCatalyst with a closure")
     if not {id(p) for group in optimizer.param_groups for p in group["params"]} & set(map(id, model.parameters())):

@@ -64,7 +64,8 @@ class DecentralizedSGDRule(Rule[GossipState]):
             torch._foreach_lerp_(layout.kept("drift", state.drift), list(moves), 1 - _DRIFT_MEMORY)
 
     def tuning(self, state: GossipState, context: Context) -> dict[str, float | None]:
-        return {"lr": float(context.scope.groups[0]["lr"]), "gossip_steps": self._gossip.steps}
+        lr = context.scope.groups[0]["lr"]
+        return {"lr": None if lr is None else float(lr), "gossip_steps": self._gossip.steps}
 
 
 class DecentralizedSGD(DecentralizedOptimizer):

@@ -55,7 +55,7 @@ class LocalSteps(TorchWork, StepwiseWork):
         super().__init__(_stepwise(inner))
         self.steps, self.phase = checks.count("local_steps", steps), 0
         self._lam, self._tracked, self._descends = lam, tracked, descends
-        if lam and not self.defaults.get("lr"):  # a warm-up by hand from 0: the rate that this λ stands for
+        if lam and self.defaults.get("lr") == 0:  # a warm-up by hand from 0: the rate that this λ stands for
             self.announced_lr = 1 / (lam * self.steps)
 
     def bind(self, layout: Layout) -> None:
@@ -89,14 +89,14 @@ class LocalSteps(TorchWork, StepwiseWork):
             alike.setdefault((slot.owner, taken[place]), []).append(k)
         self.progress = self.progress.but(taken=tuple(taken))
         if self.stepper.direct and not self._tracked and aim.anchor is None:  # just as if we were not here
-            if scale is not None:
-                torch._foreach_div_([s.param.grad for s in slots if s.param.grad is not None], scale.reshape(()))
             slots, live, directions = [], [], []
         else:
             live = [slot.live() for slot in slots]
             directions = self._gradients(slots, live, scale)
             for (owner, count), members in alike.items():
                 self._correct([slots[k] for k in members], [live[k] for k in members], aim, scope, owner, count)
+        if scale is not None:  # only now, since a gradient in half precision loses digits
+            groups.unscale(scope.groups, scale)
         with groups.lengthened(factor, scope.groups if factor != 1 else (), self.solver.optimizer_class):
             self.stepper.step(slots, live, directions, scope.groups)
 
@@ -176,12 +176,8 @@ class LocalSteps(TorchWork, StepwiseWork):
             descents = self._of("descent", progress.descent, slots)
             torch._foreach_sub_(descents, directions, alpha=weight)
             if decay := group.get("weight_decay"):
-                torch._foreach_sub_(
-                    descents,
-                    x,
-                    alpha=decay
-                    * (float(group["lr"]) if groups.decouples(self.solver.optimizer_class, group) else weight),
-                )
+                decoupled = groups.decouples(self.solver.optimizer_class, group) and group["lr"] is not None
+                torch._foreach_sub_(descents, x, alpha=decay * (float(group["lr"]) if decoupled else weight))
         if self._lam:
             torch._foreach_add_(directions, x, alpha=self._lam)
             torch._foreach_sub_(directions, self._of("centre", progress.centre, slots), alpha=self._lam)

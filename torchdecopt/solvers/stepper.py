@@ -16,6 +16,7 @@ _ELEMENTWISE = (
     *(optim.SGD, optim.Adam, optim.AdamW, optim.Adamax, optim.NAdam, optim.RAdam),
     *(optim.RMSprop, optim.Adagrad, optim.Adadelta),
 )
+_COUNTERS = ("step", "mu_product")  # on the CPU, unless the optimizer is fused or capturable
 
 
 class TorchStepper:
@@ -87,23 +88,28 @@ class TorchStepper:
         """A copy of a worker's part of a tensor's state."""
         rows = self._stacked and not self._by_row
         return {
-            name: value[row].clone() if rows and isinstance(value, Tensor) and value.ndim else copy.deepcopy(value)
+            name: (value[row] if rows and value.ndim else value).clone()
+            if torch.is_tensor(value)
+            else copy.deepcopy(value)
             for name, value in state.items()
         }
 
     def restore(self, saved: Sequence[Mapping[str, Mapping[str, Any]]]) -> None:
         """The inverse of :meth:`export`, for all the hosted workers. Parameters not stepped here are passed over."""
+        fused = (group for group in self._optimizer.param_groups if group.get("fused") or group.get("capturable"))
+        on_device = {id(p) for group in fused for p in group["params"]}
         for key, tensors in self._tensors.items():
             states = [own.get(str(key), {}) for own in saved]
             if self._stacked and not self._by_row:
                 states = [_stacked(states, tensors[0].shape[1:])]
             for tensor, state in zip(tensors, states, strict=True):
                 self._optimizer.state.pop(tensor, None)
+                counters = tensor.device if id(tensor) in on_device else "cpu"
                 for name, value in state.items():
-                    if isinstance(value, Tensor) and value.shape == tensor.shape and name != "step":
+                    if isinstance(value, Tensor) and value.shape == tensor.shape and name not in _COUNTERS:
                         value = torch.empty_like(tensor, requires_grad=False).copy_(value)
                     elif isinstance(value, Tensor):
-                        value = value.to(tensor.device if value.ndim else value.device, copy=True)
+                        value = value.to(counters if name in _COUNTERS else tensor.device, copy=True)
                     self._optimizer.state[tensor][name] = value
 
     def _parts(self, tensor: Tensor) -> Sequence[Tensor]:
@@ -152,7 +158,7 @@ def _stacked(states: Sequence[Mapping[str, Any]], shape: torch.Size) -> dict[str
     some = next((state for state in states if state), {})
     return {
         name: torch.stack([state.get(name, torch.zeros_like(value)) for state in states])
-        if isinstance(value, Tensor) and value.shape == shape and name not in ("step", "mu_product")
+        if isinstance(value, Tensor) and value.shape == shape and name not in _COUNTERS
         else value
         for name, value in some.items()
     }

@@ -1,0 +1,63 @@
+"""What the tests of the integrations share."""
+
+import re
+from collections import Counter
+from contextlib import ExitStack, contextmanager
+from pathlib import Path
+from unittest import mock
+
+import torch
+import torch.distributed as dist
+from ranks import output_of
+from torch.utils.data import TensorDataset
+
+COLLECTIVES = ("all_reduce", "all_gather", "all_gather_into_tensor", "broadcast", "barrier")
+
+
+def own_data(rank):
+    """40 samples on rank 0 and 24 on rank 1, of one rule in different places."""
+    x = torch.randn(40 - 16 * rank, 4, generator=torch.Generator().manual_seed(rank)) + rank
+    return TensorDataset(x, x @ torch.tensor([[1.0], [-1.0], [0.5], [0.0]]))
+
+
+def network():
+    return torch.nn.Sequential(
+        torch.nn.Linear(4, 16), torch.nn.BatchNorm1d(16), torch.nn.Dropout(0.05), torch.nn.Linear(16, 1)
+    )
+
+
+def loss_on_both(state):
+    (model := network()).load_state_dict(state)
+    return sum(torch.nn.functional.mse_loss(model.eval()(x), y).item() for x, y in (own_data(r)[:] for r in (0, 1))) / 2
+
+
+def copied(module):
+    return {name: value.clone() for name, value in module.state_dict().items()}
+
+
+def mean_of(first, second):
+    return {name: (value + second[name]) / 2 if value.is_floating_point() else value for name, value in first.items()}
+
+
+def assert_same(first, second):
+    torch.testing.assert_close(first, second, rtol=0, atol=0)
+
+
+@contextmanager
+def counting_collectives():
+    """Yields a count of torch's own collectives so far, and refuses DDP."""
+    counts = Counter()
+
+    def counted(name, function):
+        return lambda *args, **kwargs: counts.update([name]) or function(*args, **kwargs)
+
+    with ExitStack() as stack:
+        for name in COLLECTIVES:
+            stack.enter_context(mock.patch.object(dist, name, counted(name, getattr(dist, name))))
+        stack.enter_context(mock.patch.object(torch.nn.parallel.DistributedDataParallel, "__init__", None))
+        yield counts
+
+
+def example_accuracy(rank, name):
+    found = re.search(r"accuracy ([\d.]+)", output_of(rank, Path(__file__).parents[2] / "examples" / name))
+    return found and float(found[1])

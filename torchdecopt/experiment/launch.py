@@ -1,0 +1,35 @@
+"""Names an invocation of the app, so that its ranks and its restarts find one directory."""
+
+import os
+import secrets
+import sys
+import zlib
+from datetime import datetime
+from functools import cache
+from pathlib import Path
+
+from torchdecopt.experiment import ranks
+from torchdecopt.network.rendezvous import first_value, init_process_group
+
+
+def launch_name(timeout: float) -> str:
+    """This invocation's name, and its default directory. Under a launcher, the ranks meet first."""
+    if ranks.launched():
+        init_process_group(timeout=timeout)  # once, since the group cannot be started again for each job of a sweep
+    return agreed_name()
+
+
+@cache
+def agreed_name() -> str:
+    """The first name that any rank has proposed, in this attempt or an earlier one."""
+    name = f"{datetime.now():%Y-%m-%d/%H-%M-%S}-{secrets.token_hex(2)}"
+    if job := os.environ.get("SLURM_JOB_ID"):
+        mark = f"-job{job}-{zlib.crc32(repr(sys.argv[1:]).encode()):08x}"
+        earlier = sorted(path for kind in ("outputs", "multirun") for path in Path(kind).glob(f"*/*{mark}"))
+        name = "/".join(earlier[-1].parts[-2:]) if earlier and requeued() else name + mark
+    return first_value("launch", name)
+
+
+def requeued() -> bool:
+    """Whether Slurm has started this job before."""
+    return os.environ.get("SLURM_RESTART_COUNT", "0") != "0"

@@ -1,0 +1,1 @@
+"""Decentralized training under Lightning, Hugging Face's Trainer and Accelerate. Each module needs its framework."""

@@ -1,0 +1,152 @@
+"""What the integrations share: their options, the mean model's weights, and epochs of equal length."""
+
+from collections.abc import Callable, Iterable, Iterator, MutableMapping, Sequence
+from contextlib import ExitStack, contextmanager
+from itertools import islice
+from typing import Any
+
+import torch
+from torch import Tensor, nn
+
+from torchdecopt import checks
+from torchdecopt.engine.optimizer import DecentralizedOptimizer
+from torchdecopt.network.backend import GossipBackend, SoloBackend
+from torchdecopt.network.distributed import DistributedBackend
+from torchdecopt.network.rendezvous import place
+from torchdecopt.network.topology import Topology
+from torchdecopt.optim import decentralize as recipe
+from torchdecopt.optim.dcatalyst import innermost
+
+OPTIONS = ("topology", "split_data", *recipe.OPTIONS)
+SEED_STRIDE = 1_000_003  # between the ranks' seeds for shuffling, to which the frameworks add the epoch
+
+
+class Plan:
+    """An integration's options: those of ``decentralize``, and these.
+
+    Args:
+        topology: a ``Topology``, or a function of the number of ranks such as ``Topology.ring``.
+        split_data: whether all ranks have the same data, which the framework then splits as it does for DDP.
+    """
+
+    def __init__(
+        self,
+        timeout: float,
+        topology: Topology | Callable[[int], Topology] | None = None,
+        split_data: bool = False,
+        **options: Any,
+    ) -> None:
+        if unknown := sorted(options.keys() - set(OPTIONS)):
+            raise TypeError(f"there is no option {unknown[0]}; choose among {', '.join(OPTIONS)}")
+        if topology is not None and options.get("backend") is not None:
+            raise ValueError("a backend has its own topology; give one of the two")
+        self.split_data = checks.choice("split_data", split_data, (True, False))
+        self._timeout, self._topology, self._options = checks.number("timeout", timeout), topology, options
+
+    def decentralized(self, module: nn.Module, optimizer: Any, others: Sequence[Any] = ()) -> Any:
+        """Collective: ``optimizer`` itself if it is one of ours, and otherwise ``decentralize`` around it.
+
+        Args:
+            others: the optimizers that were made so before, one of which may be gossiping the module's buffers.
+        """
+        if isinstance(method := innermost(optimizer), DecentralizedOptimizer):
+            if given := [*self._options, *(["topology"] if self._topology is not None else [])]:
+                raise ValueError(f"the optimizer is decentralized already, so {given[0]} would be ignored; drop it")
+            method.driver.look_after(module)
+            return optimizer
+        options = dict(self._options)
+        if any(other.driver.buffers.module is module for other in methods(others)):
+            options["buffers"] = "local"
+        if options.get("backend") is None:
+            options["backend"] = self._backend(self._topology or Topology.one_peer)
+        return recipe.decentralize(module, optimizer, **options)
+
+    def control(self) -> GossipBackend:
+        """For collectives over all ranks."""
+        return self._backend(Topology.path)
+
+    def longest(self, batches: int) -> int:
+        """Collective: the most batches that any rank has, which is the length of an epoch."""
+        control = self.control()
+        with control.naming_collectives("the preparation of a data loader"):
+            lengths = control.gather(batches)
+        if max(lengths) and not min(lengths):
+            raise ValueError(f"rank {lengths.index(0)} has no batch of data; give it some, or turn drop_last off")
+        return max(lengths)
+
+    def _backend(self, topology: Topology | Callable[[int], Topology]) -> GossipBackend:
+        ranks = place()[1]
+        if ranks == 1:
+            return SoloBackend()
+        graph = topology if isinstance(topology, Topology) else topology(ranks)
+        if graph.n != ranks:
+            raise ValueError(f"the topology has {graph.n} workers and there are {ranks} ranks; make them equal")
+        return DistributedBackend(graph, timeout=self._timeout)
+
+
+def methods(optimizers: Iterable[Any]) -> list[DecentralizedOptimizer]:
+    """Those that are ours, unwrapped."""
+    return [method for method in map(innermost, optimizers) if isinstance(method, DecentralizedOptimizer)]
+
+
+@contextmanager
+def mean_model(optimizers: Iterable[Any]) -> Iterator[None]:
+    """Collective: the ``mean_model`` of each."""
+    with ExitStack() as stack:
+        for method in methods(optimizers):
+            stack.enter_context(method.mean_model())
+        yield
+
+
+def mean_state_dict(read: Callable[[], MutableMapping[str, Any]], optimizers: Sequence[Any]) -> Any:
+    """Collective: the ``state_dict`` that ``read`` gives for the mean model. Tied weights stay tied."""
+    with mean_model(optimizers), torch.inference_mode(False):
+        state, copies = read(), {}
+        held = {tensor.data_ptr() for method in methods(optimizers) for tensor in method.driver.mean.held}
+        for name, value in state.items():
+            if isinstance(value, Tensor) and value.layout == torch.strided and value.data_ptr() in held:
+                if (key := (value.data_ptr(), value.shape)) not in copies:
+                    copies[key] = value.detach().clone()
+                state[name] = copies[key]
+    return state
+
+
+class Repeated:
+    """Goes through ``batches`` as often as it takes to give ``length`` of them, and otherwise stands in for it."""
+
+    def __init__(self, batches: Any, length: int) -> None:
+        self._batches, self._length = batches, length
+
+    def __len__(self) -> int:
+        return self._length
+
+    def __iter__(self) -> Iterator[Any]:
+        passes, rest = divmod(self._length, len(self._batches) or 1)
+        for _ in range(passes):
+            yield from self._batches
+        if rest:
+            yield from islice(self._batches, rest)
+
+    def __getattr__(self, name: str) -> Any:
+        if name.startswith("_"):
+            raise AttributeError(name)
+        return getattr(self._batches, name)
+
+    def __setattr__(self, name: str, value: Any) -> None:
+        if name.startswith("_"):
+            super().__setattr__(name, value)
+        else:
+            setattr(self._batches, name, value)
+
+
+@contextmanager
+def overridden(target: object, **attributes: Any) -> Iterator[None]:
+    """Within the block, ``target`` has these attributes of its own."""
+    before = {name: vars(target)[name] for name in attributes if name in vars(target)}
+    vars(target).update(attributes)
+    try:
+        yield
+    finally:
+        for name in attributes:
+            vars(target).pop(name, None)
+        vars(target).update(before)
