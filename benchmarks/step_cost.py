@@ -5,10 +5,12 @@ network is not.
 """
 
 import multiprocessing
+import os
 import resource
 import statistics
 import time
 
+import psutil
 import torch
 from common import row
 from torch import nn
@@ -58,22 +60,23 @@ def times():
 
 
 def peak(options):
-    """In bytes. Without foreach, AdamW's own temporaries are small, and hide nothing of ours."""
+    """The bytes in use between steps, and at most. Without foreach, AdamW's own temporaries hide nothing of ours."""
     optimizer = build(nn.Sequential(*(nn.Linear(1000, 1000) for _ in range(100))), options, foreach=False)
     for _ in range(41 if "local_steps" in (options or {}) else 6):
         optimizer.step()
-    return 1024 * resource.getrusage(resource.RUSAGE_SELF).ru_maxrss
+    return psutil.Process().memory_info().rss, 1024 * resource.getrusage(resource.RUSAGE_SELF).ru_maxrss
 
 
 def main():
     torch.set_num_threads(1)
+    os.environ["MALLOC_MMAP_THRESHOLD_"] = str(1 << 20)  # in the pool: what is freed stops counting at once
     with multiprocessing.get_context("spawn").Pool(1, maxtasksperchild=1) as pool:
         peaks = dict(zip(RECIPES, pool.map(peak, RECIPES.values(), 1), strict=True))
     seconds = times()
-    row("optimizer", "ms a step", "ratio", "peak GB", "extra model copies, with 3 peers")
+    row("optimizer", "ms a step", "ratio", "peak GB", "extra model copies, with 3 peers: held", "at the peak")
     for name in RECIPES:
-        extra = (peaks[name] - peaks["AdamW"]) / (4 * 100 * 1001 * 1000)
-        row(name, 1e3 * seconds[name], seconds[name] / seconds["AdamW"], peaks[name] / 1e9, extra)
+        extra = [(a - b) / (4 * 100 * 1001 * 1000) for a, b in zip(peaks[name], peaks["AdamW"], strict=True)]
+        row(name, 1e3 * seconds[name], seconds[name] / seconds["AdamW"], peaks[name][1] / 1e9, *extra)
 
 
 if __name__ == "__main__":

@@ -314,6 +314,23 @@ def test_a_frozen_base_is_not_copied_into_the_state():
     optimizer.load_state_dict(optimizer.state_dict())
 
 
+@pytest.mark.parametrize("options", [{}, {"local_steps": 8}, {"codec": tdo.Quantize(2)}, {"codec": tdo.Quantize(11)}])
+def test_a_model_that_is_coded_in_many_chunks_gets_the_same_bits(options, monkeypatch):
+    whole = run(*simulation(**options), range(17))
+    monkeypatch.setattr("torchdecopt.network.codec._CHUNK", 12)
+    assert all(map(torch.equal, run(*simulation(**options), range(17)).parameters(), whole.parameters()))
+
+
+def test_the_starting_point_is_not_kept_once_each_peer_has_its_copy():
+    stack, optimizer = simulation("sgd")
+    sizes = []
+    for step in range(4):
+        run(stack, optimizer, [step])
+        torch.save(optimizer.state_dict(), file := io.BytesIO())
+        sizes.append(file.tell())
+    assert max(sizes) < 1.05 * min(sizes)
+
+
 class Operations(TorchDispatchMode):
     count = 0
 

@@ -226,8 +226,8 @@ def _under_way(run: Run) -> dict[str, Tensor]:
         found["late/x"] = rows if (edited := run.edited()) is None else rows.masked_fill(edited, 0)
         if moves.buffers is not None:
             found["late/buffers"] = moves.buffers
-    if copies is not None and copies.origin is not None:
-        found["codec/origin"] = copies.origin
+    if copies is not None and (origin := copies.origin) is not None:
+        found["codec/origin"] = origin
     return found
 
 

@@ -82,7 +82,7 @@ class Traffic:
         if copies is None:
             return
         if not rounds:
-            own = [None] if copies.origin is None else [checksum(row) for row in copies.origin]
+            own = [None] if (origin := copies.origin) is None else [checksum(row) for row in origin]
             if len({mark for marks in self._mixer.backend.gather(own, round=1) for mark in marks}) > 1:
                 copies.origin = None
         elif rounds > copies.origin_round + self._mixer.topology.period:  # by now every link has its copy

@@ -146,7 +146,7 @@ class BlockCode:
 
     def decode(self, fields: Fields, out: Tensor) -> Tensor:
         """Write a message's values to ``out``."""
-        levels, steps = self._levels(self._unpack(fields, out.shape[1]))
+        levels, steps = self._levels(self._unpack(fields, out.new_empty(out.shape, dtype=torch.uint8)))
         out.view(levels.shape).copy_(levels).mul_(steps)
         return out
 
@@ -156,7 +156,9 @@ class BlockCode:
         Both peers get the same bits. ``own`` is used up. ``total`` may be the narrower, and takes the leading values.
         """
         mine, my_steps = self._levels(own)
-        theirs, their_steps = self._levels(self._unpack(peer, difference.shape[1]))
+        # The peer's codes wait in the last bytes of the result, which overwrites each only after it has been read.
+        room = difference.view(torch.uint8)[:, -difference.shape[1] :]
+        theirs, their_steps = self._levels(self._unpack(peer, room))
         inputs = map(chunks, (mine, my_steps * weight, theirs, their_steps * weight, difference.view(mine.shape)))
         totals, spare = chunks(total.view(len(total), -1, BLOCK)), None
         for k, (a, a_steps, b, b_steps, out) in enumerate(zip(*inputs, strict=True)):
@@ -167,9 +169,9 @@ class BlockCode:
                 both = spare[0].add_(spare[1])
                 totals[k].add_(both if both.shape == totals[k].shape else both[:, : totals[k].shape[1]])
 
-    def _unpack(self, fields: Fields, n: int) -> Codes:
+    def _unpack(self, fields: Fields, numbers: Tensor) -> Codes:
+        n = numbers.shape[1]
         data, steps = fields.take(n * self._bits // 8, torch.uint8), fields.take(n // BLOCK, self._step_dtype)
-        numbers = data.new_empty(len(data), n)
         if self._bits > 8:
             numbers = packing.unpack(data[:, n:], self._bits - 8, numbers).int().mul_(256).add_(data[:, :n])
         else:

@@ -33,19 +33,29 @@ class Copies:
         like: ``[hosted workers, 0]``, of the rows' dtype and device.
 
     Attributes:
-        origin: ``[hosted workers, d]``, parameters that all workers have had. The copies of values start
-            there; otherwise they start at zero, and the first few messages are coarse.
-        origin_round: the rounds that had been completed then.
+        origin_round: the rounds that had been completed when the workers were at the :attr:`origin`.
     """
 
     def __init__(self, blocks: Blocks, like: Tensor) -> None:
         self.blocks, self.like = blocks, like
-        self.origin: Tensor | None = None
+        self._origin: Tensor | None = None
         self.origin_round = 0
         self._tensors: dict[str, Tensor] = {}
         self._holders: dict[str, Sequence[int]] = {}
         self._loaded: Mapping[str, Mapping[int, Tensor]] = {}
         self._columns: dict[tuple[int, ...], Tensor] = {}
+
+    @property
+    def origin(self) -> Tensor | None:
+        """``[hosted workers, d]``, parameters that all workers have had.
+
+        The copies of values start there; otherwise they start at zero, and the first few messages are coarse.
+        """
+        return None if self._origin is None else self.blocks.unpad(self._origin)
+
+    @origin.setter
+    def origin(self, rows: Tensor | None) -> None:
+        self._origin = None if rows is None else self.blocks.pad(rows, rows.new_empty(len(rows), self.blocks.width))
 
     def get(self, name: str, holders: Sequence[int], values: int, streams: int, coding: Coding) -> Tensor:
         """``[holders, streams · width]`` for the round's parameters; a view if that is all of them."""
@@ -54,12 +64,22 @@ class Copies:
             if name in self._loaded:
                 torch._foreach_copy_(fresh.unbind(), [self._loaded[name][worker].to(fresh) for worker in holders])
                 self._loaded = {key: rows for key, rows in self._loaded.items() if key != name}
-            elif self.origin is not None:
-                for stream in range(values):
-                    self.blocks.pad(self.origin[:1].expand(len(holders), -1), fresh[:, stream])
+            elif self._origin is not None:
+                fresh[:, :values] = self._origin[0]
             self._tensors[name], self._holders[name] = fresh, holders
         whole = self._tensors[name]
         return (whole if coding.chosen is None else whole[:, :, self._chosen(coding)]).flatten(1)
+
+    def of_pair(self, link: str, links: int, hosted: Sequence[int], values: int, coding: Coding) -> tuple[str, Tensor]:
+        """The name and the copy that the hosted workers share with their peers on one of so many ``links``.
+
+        The last link to need a copy takes the origin itself, so that the two are never held at once.
+        """
+        name = f"pair/{link}"
+        known = {key for key in (*self._tensors, *self._loaded) if key.startswith("pair/")}
+        if self._origin is not None and values == 1 and name not in known and len(known) == links - 1:
+            self._tensors[name], self._holders[name], self._origin = self._origin[:, None], hosted, None
+        return name, self.get(name, hosted, values, values, coding)
 
     def put(self, name: str, rows: Tensor, coding: Coding) -> None:
         """Replace what :meth:`get` returned. The tensor that it came from stays as it is."""
@@ -69,10 +89,10 @@ class Copies:
 
     def checkpoint(self) -> Callable[[], None]:
         """Return a function that undoes every :meth:`put` from now on."""
-        tensors, loaded = dict(self._tensors), self._loaded
+        tensors, loaded, origin = dict(self._tensors), self._loaded, self._origin
 
         def put_back() -> None:
-            self._tensors, self._loaded = tensors, loaded
+            self._tensors, self._loaded, self._origin = tensors, loaded, origin
 
         return put_back
 

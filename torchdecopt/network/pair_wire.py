@@ -73,10 +73,10 @@ class PairWire:
         if hops == 1:
             total = self._exchange(0, self._message)
         else:
-            total, spare = (self._scratch.like(name, self._message) for name in "ab")
-            total.zero_()
+            total, spare = torch.zeros_like(self._message), torch.empty_like(self._message)
             for hop in range(hops):
                 total += self._exchange(hop, torch.add(self._message, total, out=spare))
+            del spare
         raw = iter(self._raw.split([a.shape[1] for a in (*streams.statistics, *streams.maxima)] or 1, 1))
         statistics, moments = [next(raw) for _ in streams.statistics], [self._moments] * len(streams.moments)
         if not streams.values:
@@ -88,8 +88,7 @@ class PairWire:
     def _exchange(self, hop: int, x: Tensor) -> Tensor:
         """Turn ``x`` into its move."""
         route, coding = self._trip.routes[hop], self._coding
-        name = f"pair/{route.name}"
-        shared = self._copies.get(name, route.sources[route.own], self._values, self._values, coding)
+        name, shared = self._copies.of_pair(route.name, route.period, route.sources[route.own], self._values, coding)
         values = x if shared.shape == x.shape else x[:, : shared.shape[1]]
         values -= shared
         codes = self._code.round(x)
@@ -98,10 +97,15 @@ class PairWire:
         moments = LogCode().encode(self._moments) if self._moments.shape[1] else []
         sent = packing.joined([*self._code.pack(codes), self._raw, *moments])
         heard, (peers, half) = self._trip.fetch(hop, sent), route.peers(x)
-        if heard is not sent:
-            heard[route.own] = sent
-        heard = heard.index_select(0, peers)
+        if (len(sent), len(heard)) == (1, 2):  # a rank of one worker needs no copy
+            heard = heard[1 - route.own.start, None]
+        else:
+            if heard is not sent:
+                heard[route.own] = sent
+            heard = heard.index_select(0, peers)
+        del sent
         self._code.decode_pair(codes, packing.Fields(heard), half, x, shared)
+        del codes  # a quarter of a model
         if coding.chosen is not None:
             self._copies.put(name, shared, coding)
         self._mix_the_rest(heard[:, self._code.size(x.shape[1]) :], half[:, 0])
@@ -114,4 +118,4 @@ class PairWire:
             mean = raw[:, :body] + (theirs[:, :body] - raw[:, :body]) * weight
             self._raw = torch.cat([mean, raw[:, body:].maximum(theirs[:, body:])], 1)
         if self._moments.shape[1]:
-            self._moments.lerp_(LogCode().estimate(fields, self._moments), weight)
+            LogCode().move_towards(fields, self._moments, weight[..., None])

@@ -67,7 +67,11 @@ class Route:
 
     def __init__(self, name: str, backend: Transport, matrix: sparse.csr_array, scratch: Scratch) -> None:
         self.name, self._backend, self._scratch = name, backend, scratch
-        self.workers, self.directed = backend.topology.n, backend.topology.directed
+        self.workers, self.directed, self.period = (
+            backend.topology.n,
+            backend.topology.directed,
+            backend.topology.period,
+        )
         links = off_diagonal(matrix)
         self.messages_per_worker = links.nnz / matrix.shape[0]
         first, last = backend.worker_blocks[backend.rank]
