@@ -56,7 +56,7 @@ def main():
     arguments = argparse.ArgumentParser(description=__doc__)
     arguments.add_argument("--delay", type=float, default=20, help="each way, in milliseconds")
     arguments.add_argument("--rate", type=float, default=10, help="in Mbit/s")
-    arguments.add_argument("--batch", type=int, default=96, help="sets the compute of a step")
+    arguments.add_argument("--batch", type=int, default=160, help="sets the compute of a step")
     args = arguments.parse_args()
     if "FOLDER" in os.environ:
         return worker(int(os.environ["RANK"]), os.environ["FOLDER"], args.batch)
