@@ -26,13 +26,29 @@ def _ip(*words):
     subprocess.run(["ip", *words], check=True)
 
 
-def _relay(devices, delay, rate, stop):
+class Network:
+    """Call it to start a process on a host. No packet passes between the hosts in ``side`` and the others."""
+
+    def __init__(self, names, cleanup):
+        self.names, self.side, self._cleanup = names, set(), cleanup
+
+    def __call__(self, host, command, env=None, **options):
+        env = {**os.environ, "GLOO_SOCKET_IFNAME": INTERFACE, "OMP_NUM_THREADS": "1", **(env or {})}
+        process = subprocess.Popen(["ip", "netns", "exec", self.names[host], *map(str, command)], env=env, **options)
+        self._cleanup.callback(process.wait)
+        self._cleanup.callback(process.terminate)
+        return process
+
+
+def _relay(devices, delay, rate, network, stop):
     queue, busy_until, order = [], dict.fromkeys(devices, 0.0), itertools.count()
     while not stop.is_set():
         wait = max(0, queue[0][0] - time.monotonic()) if queue else 0.1
         for device in select.select(devices, [], [], wait)[0]:
             packet = os.read(device, 1 << 16)
             if packet[0] >> 4 == 4 and 1 <= packet[19] <= len(devices):  # IPv4, by the address's last byte
+                if (devices.index(device) in network.side) != (packet[19] - 1 in network.side):
+                    continue
                 busy_until[device] = max(busy_until[device], time.monotonic()) + (len(packet) / rate if rate else 0)
                 heapq.heappush(queue, (busy_until[device] + delay, next(order), devices[packet[19] - 1], packet))
         while queue and queue[0][0] <= time.monotonic():
@@ -41,7 +57,7 @@ def _relay(devices, delay, rate, stop):
 
 @contextlib.contextmanager
 def hosts(count, delay=0.0, rate=None):
-    """Yields ``start(host, command, env, **popen_options)``.
+    """Yields their ``Network``.
 
     ``delay`` is one way, in seconds, and ``rate`` the bytes that a host can send in a second.
     """
@@ -57,16 +73,9 @@ def hosts(count, delay=0.0, rate=None):
             _ip("-n", name, "link", "set", name, "name", INTERFACE, "mtu", "60000", "up")
             _ip("-n", name, "link", "set", "lo", "up")
             _ip("-n", name, "address", "add", f"{address(host)}/24", "dev", INTERFACE)
-        relay = threading.Thread(target=_relay, args=(devices, delay, rate, stop))
+        network = Network(names, cleanup)
+        relay = threading.Thread(target=_relay, args=(devices, delay, rate, network, stop))
         relay.start()
         cleanup.callback(relay.join)
         cleanup.callback(stop.set)
-
-        def start(host, command, env=None, **options):
-            env = {**os.environ, "GLOO_SOCKET_IFNAME": INTERFACE, "OMP_NUM_THREADS": "1", **(env or {})}
-            process = subprocess.Popen(["ip", "netns", "exec", names[host], *map(str, command)], env=env, **options)
-            cleanup.callback(process.wait)
-            cleanup.callback(process.terminate)
-            return process
-
-        yield start
+        yield network

@@ -19,9 +19,9 @@ hydra:
   job:
     name: torchdecopt
   run:
-    dir: ${first_of:${resume},outputs/${launch:${timeout}}}
+    dir: ${first_of:${resume},outputs/${launch:${timeout},${elastic},${patience}}}
   sweep:
-    dir: multirun/${launch:${timeout}}
+    dir: multirun/${launch:${timeout},${elastic},${patience}}
   # The run writes .hydra itself, once it knows that the directory is not another run's.
   output_subdir: null
   callbacks:

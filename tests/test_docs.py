@@ -6,10 +6,12 @@ import importlib
 import pkgutil
 import re
 import runpy
+import sys
 from pathlib import Path
 
 import pytest
 import torch
+from fleet import Fleet
 from ranks import finish, output_of, run_script, spawn, torchrun
 
 import torchdecopt as tdo
@@ -42,6 +44,17 @@ def test_an_example_runs_without_a_launcher(name):
 
 def test_ddp_inside_sites(tmp_path):
     assert accuracy(run_script(ROOT / "examples" / "sites.py", tmp_path, size=4)) > 0.9
+
+
+def example(post, name, *arguments):
+    sys.argv = [name, *arguments]
+    runpy.run_path(str(ROOT / "examples" / name))
+    sys.stdout.flush()
+
+
+def test_the_elastic_example():
+    with Fleet(3, example, "elastic.py", "100") as fleet:
+        assert not any(map(fleet.wait, range(3))) and accuracy(fleet.log(0).splitlines()[-1]) > 0.9
 
 
 def test_the_twins_differ_in_five_lines_at_most():

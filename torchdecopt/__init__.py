@@ -11,6 +11,8 @@ from torchdecopt.errors import CheckpointError, GossipError, MismatchError, NonF
 from torchdecopt.network.backend import GossipBackend, InProcessBackend
 from torchdecopt.network.codec import Quantize
 from torchdecopt.network.distributed import DistributedBackend
+from torchdecopt.network.elastic.backend import ElasticBackend
+from torchdecopt.network.faults import Faults
 from torchdecopt.network.gossip import ChebyshevGossip, FastGossip, HubAverage, PlainGossip
 from torchdecopt.network.rendezvous import init_process_group
 from torchdecopt.network.topology import Topology
@@ -55,7 +57,9 @@ __all__ = [
     "DecentralizedOptimizer",
     "DecentralizedSGD",
     "DistributedBackend",
+    "ElasticBackend",
     "FastGossip",
+    "Faults",
     "GeometricTightening",
     "GossipBackend",
     "GossipError",

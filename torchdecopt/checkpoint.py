@@ -1,7 +1,8 @@
 """Checkpoints that all ranks write together, and that survive a crash at any moment.
 
 Format 1: ``checkpoint-<number>/workers-<first>-<last>.pt`` from each rank, and a file ``complete`` once all
-ranks have written theirs. Numbers only rise, so files of different attempts never meet.
+ranks have written theirs. Numbers only rise, so files of different attempts never meet. On an ``ElasticBackend``
+each rank saves by itself, and the number is the step.
 """
 
 import os
@@ -19,8 +20,10 @@ import torch.distributed as dist
 
 from torchdecopt import checks
 from torchdecopt.engine import snapshot, wrappers
+from torchdecopt.engine.elastic_roster import ElasticRoster
 from torchdecopt.errors import CheckpointError
 from torchdecopt.network.distributed import DistributedBackend
+from torchdecopt.network.elastic.backend import ElasticBackend
 from torchdecopt.optim.dcatalyst import unwrap
 from torchdecopt.randomness import random_state, set_random_state
 
@@ -49,6 +52,9 @@ class Checkpointer:
     the random state of the rank that hosted its first worker. With DDP inside a site, the site's ranks are
     alike, so of those that name one directory only the first writes.
 
+    On an ``ElasticBackend``, ``load`` leaves a worker that has rejoined as it is, and returns its neighbour's last
+    progress. When the whole job starts again, all go on from the newest file that any rank has.
+
     Args:
         directory: holds the checkpoints and nothing of another run.
         optimizer: if it was built from a module, the module's buffers are saved with it. It may be inside
@@ -75,7 +81,11 @@ class Checkpointer:
             if not isinstance(extra, torch.Generator) and not hasattr(extra, "load_state_dict"):
                 raise TypeError(f"{name} has no state_dict; pass plain values to save() instead")
         self._good: list[int] | None = None  # unknown until the first load or save
-        backend = self._backend
+        backend, roster = self._backend, self._method.driver.roster
+        self._elastic = roster if isinstance(roster, ElasticRoster) else None
+        if self._elastic is not None:
+            notes = self._elastic.notes
+            self._elastic.rescue = lambda: self.save(**notes.get("progress", {}))
         self._first_rank = min(backend.global_ranks) if isinstance(backend, DistributedBackend) else 0
         if isinstance(backend, DistributedBackend) and backend.world_size < dist.get_world_size():
             with suppress(OSError):
@@ -88,6 +98,8 @@ class Checkpointer:
         Raises:
             CheckpointError: on every rank, if any holds a NaN or Inf or cannot write. Earlier checkpoints stay.
         """
+        if self._elastic is not None:
+            return self._save_alone(progress, self._elastic)
         with self._backend.naming_collectives("Checkpointer.save()"):
             return self.directory if self._is_replica() else self._save(progress)
 
@@ -101,27 +113,9 @@ class Checkpointer:
 
     def _save(self, progress: dict[str, Any]) -> Path:
         numbers = self._all_numbers()
-        if self._good is None and numbers:
-            raise CheckpointError(
-                f"{self.directory} holds checkpoints of an earlier run; load() them first, or choose another directory"
-            )
-        self._good = self._good or []
-        number = max(numbers, default=0) + 1
-        folder, workers, problem = self._folder(number), self._backend.workers, None
-        try:
-            content = self._content(progress)
-            folder.mkdir(parents=True, exist_ok=True)
-            path = folder / f"workers-{workers[0]}-{workers[-1]}.pt"
-            write_atomically(path, lambda file: torch.save(content, file))
-            if unsafe := torch.serialization.get_unsafe_globals_in_checkpoint(path):
-                problem = f"{unsafe[0]} would not load with weights_only=True; save tensors and plain values"
-        except CheckpointError as error:
-            problem = str(error)
-        except (OSError, RuntimeError) as error:
-            cause = error.__context__ if isinstance(error.__context__, OSError) else error
-            problem = f"cannot write to {folder} ({cause}); free some space, or choose another directory"
-        except Exception as error:  # the other ranks are waiting to hear
-            problem = f"the state cannot be serialised ({error}); save tensors and plain values"
+        self._good = self._known(bool(numbers))
+        folder = self._folder(number := max(numbers, default=0) + 1)
+        problem = self._write(folder, progress)
         for rank, failure in enumerate(self._gather(problem)):
             if failure:
                 shutil.rmtree(folder, ignore_errors=True)
@@ -132,6 +126,48 @@ class Checkpointer:
         for old in set(numbers) - set(self._good):
             shutil.rmtree(self._folder(old), ignore_errors=True)
         return folder
+
+    def _save_alone(self, progress: dict[str, Any], roster: ElasticRoster) -> Path:
+        numbers = self._own_numbers()
+        self._good = self._known(bool(numbers) and not roster.has_rejoined)
+        folder = self._folder(max(self._method.steps, max(numbers, default=0) + 1))
+        if problem := self._write(folder, progress):
+            (folder / self._file_name).unlink(missing_ok=True)
+            raise CheckpointError(f"no checkpoint was made, and earlier ones are kept: {problem}")
+        roster.notes["progress"] = progress
+        with suppress(OSError):
+            (folder / "complete").touch()
+        for old in map(self._folder, numbers[: max(0, len(numbers) + 1 - self._keep)]):
+            (old / self._file_name).unlink(missing_ok=True)
+            if not any(old.glob("*.pt*")):
+                shutil.rmtree(old, ignore_errors=True)
+        return folder
+
+    def _known(self, occupied: bool) -> list[int]:
+        if self._good is None and occupied:
+            raise CheckpointError(
+                f"{self.directory} holds checkpoints of an earlier run; load() them first, or choose another directory"
+            )
+        return self._good or []
+
+    def _write(self, folder: Path, progress: dict[str, Any]) -> str | None:
+        """Write this rank's file; returns what went wrong, if anything did."""
+        problem = None
+        try:
+            content = self._content(progress)
+            folder.mkdir(parents=True, exist_ok=True)
+            path = folder / self._file_name
+            write_atomically(path, lambda file: torch.save(content, file))
+            if unsafe := torch.serialization.get_unsafe_globals_in_checkpoint(path):
+                problem = f"{unsafe[0]} would not load with weights_only=True; save tensors and plain values"
+        except CheckpointError as error:
+            problem = str(error)
+        except (OSError, RuntimeError) as error:
+            cause = error.__context__ if isinstance(error.__context__, OSError) else error
+            problem = f"cannot write to {folder} ({cause}); free some space, or choose another directory"
+        except Exception as error:  # the other ranks are waiting to hear
+            problem = f"the state cannot be serialised ({error}); save tensors and plain values"
+        return problem
 
     def load(self, *, regroup: bool = False) -> dict[str, Any] | None:
         """Restore the newest checkpoint that is whole on all ranks, warning of any newer one that is not.
@@ -148,7 +184,39 @@ class Checkpointer:
                 all completed ones are damaged.
         """
         with self._backend.naming_collectives("Checkpointer.load()"):
-            return self._load(regroup)
+            return self._load(regroup) if self._elastic is None else self._load_newest(regroup, self._elastic)
+
+    def _load_newest(self, regroup: bool, roster: ElasticRoster) -> dict[str, Any] | None:
+        """Each rank takes its own newest file, unless another rank's is newer still."""
+        backend, content, refusal, numbers = self._backend, None, None, self._own_numbers()
+        assert isinstance(backend, ElasticBackend)
+        if roster.rejoining:
+            return roster.notes.get("progress")
+        for folder in map(self._folder, reversed(numbers)):
+            try:
+                content = self._read(folder, regroup)
+            except CheckpointError as error:
+                refusal = f"cannot resume from {folder}: {error}"
+            except Exception as error:  # damage surfaces as nearly any exception
+                warnings.warn(f"{folder} is damaged ({error}); falling back to the checkpoint before it", stacklevel=3)
+                continue
+            break
+        shared = content["optimizer"]["shared"] if content else {}
+        moment = [shared.get("rounds", -1), shared.get("local/phase", 0), -backend.rank]
+        moments, refusals, found = zip(*self._gather([moment, refusal, bool(numbers)]), strict=True)
+        if any(refusals):
+            raise CheckpointError(next(filter(None, refusals)))
+        if (newest := max(moments))[0] < 0 and any(found):
+            raise CheckpointError(f"no checkpoint in {self.directory} is usable; restore one, or start a new run")
+        if min(moments)[:2] != newest[:2]:
+            lent = backend.spread(content, -newest[2])
+            content = content if moment[:2] == newest[:2] or not lent else {**lent, "random": None}
+        self._good = []
+        if content is None:
+            return None
+        self._restore(content)
+        roster.notes["progress"] = content["progress"]
+        return content["progress"]
 
     def _load(self, regroup: bool) -> dict[str, Any] | None:
         numbers, lost = self._all_numbers(), None
@@ -156,10 +224,6 @@ class Checkpointer:
             folder, content, damage, refusal = self._folder(number), {}, None, None
             try:
                 content = self._read(folder, regroup)
-                if different := sorted(self._extras.keys() ^ content["extras"].keys()):
-                    raise CheckpointError(
-                        f"only one of the saved run and this one has {different[0]}; name the same extras"
-                    )
             except CheckpointError as error:
                 refusal = str(error)
             except Exception as error:  # damage surfaces as nearly any exception
@@ -206,11 +270,7 @@ class Checkpointer:
 
     def _read(self, folder: Path, regroup: bool) -> dict[str, Any]:
         """Join the files that hold this rank's workers or, to regroup, all files."""
-        wanted, names = (
-            self._backend.workers,
-            (re.fullmatch(r"workers-(\d+)-(\d+)\.pt", p.name) for p in folder.glob("*")),
-        )
-        spans = sorted((int(name[1]), int(name[2])) for name in names if name)
+        wanted, spans = self._backend.workers, _spans(folder)
         parts = [_part(folder, *span) for span in spans if span[1] >= wanted[0] and span[0] <= wanted[-1]]
         if not parts and spans and regroup:
             parts = [_part(folder, *spans[0])]
@@ -227,6 +287,8 @@ class Checkpointer:
         workers = {worker: own for part in parts for worker, own in part["optimizer"]["workers"].items()}
         if missing := [worker for worker in wanted if str(worker) not in workers]:
             raise OSError(f"no file holds worker {missing[0]}")
+        if different := sorted(self._extras.keys() ^ parts[0]["extras"].keys()):
+            raise CheckpointError(f"only one of the saved run and this one has {different[0]}; name the same extras")
         return {**parts[0], "optimizer": {**parts[0]["optimizer"], "workers": workers}}
 
     def _restore(self, content: dict[str, Any]) -> None:
@@ -240,12 +302,30 @@ class Checkpointer:
     def _folder(self, number: int) -> Path:
         return self.directory / f"checkpoint-{number:06d}"
 
-    def _all_numbers(self) -> set[int]:
+    @property
+    def _file_name(self) -> str:
+        return f"workers-{self._backend.workers[0]}-{self._backend.workers[-1]}.pt"
+
+    def _numbers(self) -> list[int]:
         names = (re.fullmatch(r"checkpoint-(\d+)", path.name) for path in self.directory.glob("checkpoint-*"))
-        return {number for seen in self._gather([int(name[1]) for name in names if name]) for number in seen}
+        return sorted(int(name[1]) for name in names if name)
+
+    def _own_numbers(self) -> list[int]:
+        """Of the checkpoints that hold this rank's first worker."""
+        first = self._backend.workers[0]
+        return [k for k in self._numbers() if any(a <= first <= b for a, b in _spans(self._folder(k)))]
+
+    def _all_numbers(self) -> set[int]:
+        return {number for seen in self._gather(self._numbers()) for number in seen}
 
     def _gather(self, value: Any) -> list[Any]:
         return self._backend.gather(value, round=self._method.rounds)
+
+
+def _spans(folder: Path) -> list[tuple[int, int]]:
+    """The first and the last worker of each file."""
+    names = (re.fullmatch(r"workers-(\d+)-(\d+)\.pt", path.name) for path in folder.glob("*"))
+    return sorted((int(name[1]), int(name[2])) for name in names if name)
 
 
 def _part(folder: Path, first: int, last: int) -> dict[str, Any]:

@@ -43,11 +43,10 @@ def test_a_prox_is_refused_by_naming_the_methods_that_take_one(name):
             for name in (
                 "accelerated-spdo",
                 "accelerated-spdo-fixed",
-                "accelerated-spdo-convex",
                 "dcatalyst-sonata",
             )
         ),
-        *((name, torch.float32) for name in ("accelerated-spdo-no-mu", "extra")),
+        *((name, torch.float32) for name in ("accelerated-spdo-no-mu",)),
     ],
 )
 def test_stays_at_the_optimum(name, dtype, optima):

@@ -2,18 +2,24 @@
 
 from collections.abc import Callable, Iterator
 from contextlib import contextmanager
+from functools import partial
 from typing import Any
 
 import torch
 from torch import Tensor
 
 from torchdecopt.engine import groups, joining, resuming, rounds
+from torchdecopt.engine.elastic_roster import ElasticRoster
 from torchdecopt.engine.objective import ClosureGradient
+from torchdecopt.engine.roster import Roster
 from torchdecopt.engine.rounds import undone_on_failure
-from torchdecopt.engine.rule import Context
+from torchdecopt.engine.rule import Context, Rule
 from torchdecopt.engine.run import Run
+from torchdecopt.engine.simulated_roster import SimulatedRoster
 from torchdecopt.engine.state import with_vectors_of
 from torchdecopt.engine.work import Scope
+from torchdecopt.errors import GossipError
+from torchdecopt.network.elastic.backend import ElasticBackend
 
 
 class Driver(Run):
@@ -24,12 +30,44 @@ class Driver(Run):
     """
 
     closure: ClosureGradient | None = None
+    roster: Roster
     _compared = False
     _broken_off_by = ""
 
-    def closure_round(self, closure: Callable[..., Any]) -> Any:
-        """Take a whole round, and return the closure's first loss."""
+    def __init__(self, name: str, rule: Rule[Any], *arguments: Any) -> None:
+        backend, self.roster = rule.backend, Roster(self)
+        if (isinstance(backend, ElasticBackend) or backend.schedule) and not rule.supports.lost_workers:
+            raise ValueError(
+                f"{name} cannot lose workers: it has no way to rebalance its state over those that remain, and would "
+                "settle beside their optimum. Use SPDO, AcceleratedSPDO, SONATA, DCatalyst over SONATA, or decentralize"
+            )
+        number = backend.begin_optimizer() if isinstance(backend, ElasticBackend) else 0
+        super().__init__(name, rule, *arguments)
+        if isinstance(backend, ElasticBackend):
+            self._compared = True  # by the roster, where a rank that rejoins can be refused
+            self.roster = ElasticRoster(self, backend, number)
+        elif backend.schedule is not None:
+            self.roster = SimulatedRoster(self, backend.schedule)
+
+    def step(self, closure: Callable[..., Any] | None, scale: Tensor | None, overflow: bool) -> Any:
+        """A whole round or, with local steps, one of them. Returns the closure's first loss."""
         resuming.settle(self)
+        stale = self.roster.before_step() and closure is None
+        with self.roster.stepping():
+            if self.stepwise is None and closure is not None:
+                loss = self._closure_round(closure)
+            else:
+                loss = self._local_step(closure, scale, overflow or stale)
+        self.roster.after_step()
+        return loss
+
+    def await_message(self) -> None:
+        try:
+            super().await_message()
+        except GossipError as error:
+            self.roster.lose_message(error)
+
+    def _closure_round(self, closure: Callable[..., Any]) -> Any:
         if not (keys := self.prepare()):
             with torch.enable_grad():
                 return closure()
@@ -43,11 +81,13 @@ class Driver(Run):
         self.forget_edits()
         self.grad_evals = self.grad_evals + gradient.counts
         self.last_trained = keys
-        return gradient.loss
+        if self.members or gradient.counts.any():
+            return gradient.loss
+        with torch.enable_grad():  # the round was passed
+            return closure()
 
-    def local_step(self, closure: Callable[..., Any] | None, scale: Tensor | None, overflow: bool) -> Any:
+    def _local_step(self, closure: Callable[..., Any] | None, scale: Tensor | None, overflow: bool) -> Any:
         """Take one inner step unless its gradients overflowed, and the round if that step was its last."""
-        resuming.settle(self)
         work, keys, loss = self.stepwise, self.prepare(), None
         assert work is not None
         if closure is not None:
@@ -79,6 +119,8 @@ class Driver(Run):
         """See ``DecentralizedOptimizer.join``."""
         if self.stepwise is None:
             raise RuntimeError("join() is for the local_steps style; with a closure, take equally many rounds")
+        if self.roster.changing:
+            raise RuntimeError("join() needs a fixed set of workers; here one that has no more data simply leaves")
         if self.joined is not None:
             raise RuntimeError("join() is already in force; do not nest it")
         resuming.settle(self)
@@ -140,6 +182,9 @@ class Driver(Run):
             self.thawed = set()
 
     def _round(self, context: Context) -> None:
+        self.roster.round(partial(self._take_round, context))
+
+    def _take_round(self, context: Context) -> None:
         number = context.rounds + 1
         with self.backend.naming_collectives(f"the start of round {number} of {self.mixer.name}"):
             if not self._compared:  # a wrapper comes after the constructor's own comparison

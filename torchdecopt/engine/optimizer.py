@@ -106,7 +106,7 @@ class DecentralizedOptimizer(HookedOptimizer):
         codec: compresses the messages; by default they are exact.
         overlap: with ``local_steps``, a round's message travels while the next step computes its gradient.
         share_moments: with ``local_steps``, the inner optimizer's second moments are gossiped too.
-        rescale: with ``local_steps``, an adaptive inner optimizer's steps get the length that they have under DDP.
+        rescale: with ``local_steps``, the inner optimizer's steps get the length that they have under DDP.
     """
 
     def __init__(
@@ -135,7 +135,7 @@ class DecentralizedOptimizer(HookedOptimizer):
         self.backend = rule.backend
         stepwise = rule.work if isinstance(rule.work, StepwiseWork) else None
         self._takes_prox = rule.supports.prox and stepwise is None
-        traffic = Traffic(stepwise, codec, overlap, share_moments, rescale)
+        traffic = Traffic(stepwise, codec, overlap, share_moments, rescale, rule.settings.get("outer_momentum", 0))
         self._adopted: torch.optim.Optimizer | None = None
         if (adopted := rule.work.adopted) is None:
             super().__init__(params, {"weight_decay": 0.0, **rule.work.defaults, **rule.defaults})
@@ -168,6 +168,12 @@ class DecentralizedOptimizer(HookedOptimizer):
     def rounds(self) -> int:
         """Completed rounds."""
         return self._driver.mixer.tally.rounds
+
+    @property
+    def steps(self) -> int:
+        """The run's calls of ``step`` so far. Unlike a loop's own count, it is right on a worker that has rejoined."""
+        work = self._driver.stepwise
+        return self.rounds * work.steps + work.phase if work else self.rounds
 
     @property
     def exchanges(self) -> int:
@@ -236,14 +242,12 @@ class DecentralizedOptimizer(HookedOptimizer):
                 "scaler.step(optimizer) after backward()"
             )
         with torch.no_grad():
-            if self.local_steps is not None:
-                return self.driver.local_step(closure, scale, bool(overflow))
-            if closure is None:
+            if closure is None and self.local_steps is None:
                 raise TypeError(
                     f"{type(self).__name__}.step needs a closure that computes the local gradient; for step() "
                     "after backward(), build SPDO, SONATA or GradientTracking with local_steps"
                 )
-            return self.driver.closure_round(closure)
+            return self.driver.step(closure, scale, bool(overflow))
 
     def join(self) -> AbstractContextManager[None]:
         """Let ranks take different numbers of steps inside this block. Needs ``local_steps``.
@@ -297,5 +301,6 @@ class DecentralizedOptimizer(HookedOptimizer):
         driver, recovered = self.driver, portable.recovered(state)
         loaded = snapshot.restore(driver, recovered or state)
         driver.loaded = resuming.with_own_values(driver, loaded) if recovered else loaded
+        driver.roster.after_load()
         if loaded.lacking:
             resuming.warn_of_restart(loaded.lacking)

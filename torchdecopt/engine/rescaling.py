@@ -44,14 +44,14 @@ class Rescaling:
     def __init__(self, layout: Layout, topology: Topology) -> None:
         rng, sizes = np.random.default_rng(0), np.array(layout.sizes)
         places = rng.choice(len(sizes), min(_TENSORS, len(sizes)), replace=False, p=sizes / sizes.sum())
-        self._layout, self._workers = layout, topology.n
+        self._layout, self._workers = layout, topology.present
         self._watched = {
             int(k): torch.from_numpy(rng.choice(sizes[k], min(_ENTRIES * _TENSORS // len(places), sizes[k]), False))
             for k in places
         }
         self._hops = topology.period  # a whole cycle, which is enough if it averages exactly
         if topology.rho > 0:
-            self._hops = max(self._hops, math.ceil(math.log(_LEFT / topology.n) / (2 * math.log(topology.rho))))
+            self._hops = max(self._hops, math.ceil(math.log(_LEFT / topology.present) / (2 * math.log(topology.rho))))
 
     def init(self) -> Scale:
         """The state before the first step."""

@@ -24,6 +24,7 @@ class Supports(NamedTuple):
     directed_graphs: bool = False
     changing_graphs: bool = False  # symmetric ones, such as one_peer's
     outer_loop: bool = True  # false for a rule with momentum of its own
+    lost_workers: bool = False  # needs ``regraph``, and ``with_correction`` if ``aim`` names one
 
 
 class Pace(NamedTuple):
@@ -114,6 +115,14 @@ class Rule(ABC, Generic[S]):
     def aim(self, state: S) -> Aim:
         """The linear and quadratic terms of the next subproblem."""
         return Aim()
+
+    def regraph(self, topology: Topology) -> None:
+        """Work on the graph among the present workers from now on."""
+        self.topology = topology
+
+    def with_correction(self, state: S, h: Tensor) -> S:
+        """A state that is fresh from :meth:`init`, but with the correction ``h``."""
+        raise NotImplementedError
 
     def before_gossip(self, state: S, layout: Layout) -> None:
         """What ``round`` does before its gossip, in place on the parameters."""

@@ -47,6 +47,8 @@ class Run:
         last_trained: the keys of those that were trainable at the last step.
         peak_lr: the largest ``lr`` that the groups were built with, have had, or are scheduled to have.
         moves: under overlap, what the last message adds to the model at the next step.
+        members: the workers over which the corrections sum to zero; none after a round that a fault broke off.
+        regroupings, regrouped_at: how often they have changed, and the rounds completed at the last time.
         joined: the ``join()`` block in force.
     """
 
@@ -82,7 +84,8 @@ class Run:
         self.peak_lr: float | None = None
         if all(group.get("lr") is not None for group in param_groups):
             self.peak_lr = max(groups.peak_lr(param_groups), rule.work.announced_lr)
-        self.mean, self._synced, self._watch = MeanModel(backend), sync, wrappers.Watch()
+        self.members, self.regroupings, self.regrouped_at = list(range(backend.topology.n)), 0, 0
+        self.mean, self.synced, self._watch = MeanModel(backend), sync, wrappers.Watch()
         self.loaded: Loaded | None = None
         self.joined: joining.Join | None = None
         self._arrival: Callable[[], overlap.Moves] | None = None
@@ -94,7 +97,7 @@ class Run:
         if self.buffers.module is None:
             self.buffers.module = module
             self._first_buffers = self._buffer_shapes()
-        if self._synced and not self.started and self.rule.work.adopted is None:
+        if self.synced and not self.started and self.rule.work.adopted is None:
             with self.backend.naming_collectives("the start of training"):
                 startup.start_from_worker_0(self.backend, self.groups, self.buffers, whole_module=True)
 
@@ -129,7 +132,8 @@ class Run:
         """What the rule may use in a round on ``part`` of the parameters, or to describe itself between rounds."""
         part, rounds = part or self.layout, self.mixer.tally.rounds
         regulariser = partial(part.prox, self.groups) if groups.composite(self.groups) else None
-        polls, scope = Polls(self.backend.topology, self.polls), Scope(part, self.groups, self.peak_lr)
+        polls = Polls(self.mixer.topology, self.polls, self.mixer.present)
+        scope = Scope(part, self.groups, self.peak_lr)
         return Context(
             Objective(gradient or _no_gradient, regulariser, part.eps, (rounds, 0)),
             Link(self.mixer, self.traffic, polls, self.buffers, scope, self._raises, presence),

@@ -26,6 +26,7 @@ from torchdecopt.network.backend import GossipBackend
 from torchdecopt.network.copies import Copies
 from torchdecopt.network.mixer import Tally
 from torchdecopt.network.poll import Questions
+from torchdecopt.network.topology import Topology
 
 FORMAT_VERSION = 2
 _OF_THE_MODEL = ("parameter shapes", "parameter dtypes", "inner solver")
@@ -42,6 +43,8 @@ def take(run: Run) -> dict[str, Any]:
         **run.mixer.tally._asdict(),
         "peak_lr": run.peak_lr,
         "lacking": run.loaded and run.loaded.lacking,
+        "members": None if len(run.members) == backend.topology.n else run.members,
+        "regroupings": [run.regroupings, run.regrouped_at],
         "codec/origin_round": run.mixer.copies.origin_round if run.mixer.copies else 0,
         "layout/keys": layout.keys,
         "layout/intact": layout.intact(run.groups),
@@ -73,7 +76,7 @@ def take(run: Run) -> dict[str, Any]:
         if (inner := run.rule.work.export(row)) is not None:
             own["inner"] = inner
     if run.mixer.copies is not None:
-        _add_copies(workers, run.mixer.copies, backend)
+        _add_copies(workers, run.mixer.copies, backend, run.mixer.topology)
     return {
         "param_groups": _plain(groups.packed(run.groups)),
         "format_version": FORMAT_VERSION,
@@ -138,7 +141,7 @@ def restore(run: Run, state: dict[str, Any]) -> Loaded:
     layout = run.layout_of(saved.shared("layout/keys"))
     x, slots = saved.rows("x", layout.zeros()), {slot.key: slot for slot in layout.slots}
     rule_state, progress, polls = run.rule.init(x), work.blank(layout) if work else None, {}
-    scale = Rescaling(layout, backend.topology).init() if run.traffic.rescale else None
+    scale = Rescaling(layout, backend.topology).init() if run.traffic.measures else None
     if not lacking:
         rule_state, progress = saved.filling(rule_state, x), progress and saved.filling(progress, x)
         scale = scale and saved.filling(scale, x)
@@ -183,13 +186,15 @@ def restore(run: Run, state: dict[str, Any]) -> Loaded:
     run.mixer.restore(tally)
     run.grad_evals, run.fault, run.thawed, run.last_trained = counts, None, set(thawed), last_trained
     run.peak_lr = run.peak_lr if peak_lr is None else peak_lr
+    run.members = list(backend.alive) if lacking else _members(state)
+    run.regroupings, run.regrouped_at = state["shared"].get("regroupings", (0, 0))
     run.adopt(layout, rule_state, polls)
     run.traffic.scale = scale
     if late is not None:
         run.moves = Moves(layout, layout.shaped(late), None if late_buffers is None else late_buffers.to(x))
     if (copies := run.mixer.copies) is not None and not lacking:
         copies.origin, copies.origin_round = origin, state["shared"].get("codec/origin_round", 0)
-        copies.load(_copies_in(state["workers"], backend))
+        copies.load(_copies_in(state["workers"], backend, run.mixer.topology))
     if not intact:  # saved between a cast and the step that would have restarted the rule
         run.restart(layout)
     return Loaded(lacking or state["shared"].get("lacking"))
@@ -199,8 +204,15 @@ def _lacking(state: Mapping[str, Any], backend: GossipBackend) -> str | None:
     """Why ``state`` is not that of the hosted workers, if it is not."""
     if (count := worker_count(state)) != backend.topology.n:
         return f"the saved state is of {count} workers, and this run has {backend.topology.n}"
+    if backend.schedule is None and _members(state) != backend.alive:
+        return "the state was saved while other workers took part than now"
     missing = [worker for worker in backend.workers if str(worker) not in state["workers"]]
     return f"the state that rank {backend.rank} loaded lacks worker {missing[0]}" if missing else None
+
+
+def _members(state: Mapping[str, Any]) -> list[int]:
+    members = state["shared"].get("members")
+    return list(range(worker_count(state)) if members is None else members)
 
 
 def _lent(state: Mapping[str, Any], backend: GossipBackend) -> dict[str, Any]:
@@ -231,18 +243,20 @@ def _under_way(run: Run) -> dict[str, Tensor]:
     return found
 
 
-def _add_copies(workers: dict[str, dict[str, Any]], copies: Copies, backend: GossipBackend) -> None:
+def _add_copies(workers: dict[str, dict[str, Any]], copies: Copies, backend: GossipBackend, graph: Topology) -> None:
     """A worker keeps its own copies, and those of its neighbours on other ranks, as ``copy/<worker>/<name>``."""
     for name, rows in copies.export().items():
         remote = {worker: row.clone() for worker, row in rows.items() if str(worker) not in workers}
         for worker in backend.workers:
             own = workers[str(worker)]
             own[f"copy/{worker}/{name}"] = rows[worker].clone()
-            own.update({f"copy/{j}/{name}": remote[j] for j in backend.topology.neighbors(worker) if j in remote})
+            own.update({f"copy/{j}/{name}": remote[j] for j in graph.neighbors(worker) if j in remote})
 
 
-def _copies_in(workers: Mapping[str, Mapping[str, Any]], backend: GossipBackend) -> dict[str, dict[int, Tensor]]:
-    needed = {j for worker in backend.workers for j in (worker, *backend.topology.neighbors(worker))}
+def _copies_in(
+    workers: Mapping[str, Mapping[str, Any]], backend: GossipBackend, graph: Topology
+) -> dict[str, dict[int, Tensor]]:
+    needed = {j for worker in backend.workers for j in (worker, *graph.neighbors(worker))}
     found: dict[str, dict[int, Tensor]] = {}
     for own in workers.values():
         for key in (key for key in own if key.startswith("copy/")):

@@ -29,7 +29,13 @@ class Traffic:
     """The settings of an optimizer's messages, and the codec's copies for its present parameters."""
 
     def __init__(
-        self, work: StepwiseWork | None, codec: Quantize | None, overlap: bool, share_moments: bool, rescale: bool
+        self,
+        work: StepwiseWork | None,
+        codec: Quantize | None,
+        overlap: bool,
+        share_moments: bool,
+        rescale: bool,
+        outer_momentum: float,
     ) -> None:
         if codec is not None and not isinstance(codec, Quantize):
             raise TypeError(f"codec must be a Quantize, such as Quantize(4), or None; got {codec!r}")
@@ -40,9 +46,18 @@ class Traffic:
         for name in ("overlap", "share_moments", "rescale"):
             if work is None and getattr(self, name):
                 raise ValueError(f"{name} is for the local_steps style; set local_steps, or drop it")
-        if work is not None and rescale and not adaptive(work.defaults):
+        self.measures = work is not None and rescale and adaptive(work.defaults)
+        # Other optimizers' steps are as long as under DDP already, until outer momentum lengthens them.
+        self._shortening = 1 - outer_momentum if rescale and not self.measures else 1.0
+        if (
+            work is not None
+            and rescale
+            and not self.measures
+            and not (outer_momentum and work.defaults.get("lr") is not None)
+        ):
             raise ValueError(
-                "this inner optimizer does not normalise its gradients and take an lr, as Adam does; drop rescale"
+                "this inner optimizer does not normalise its gradients and take an lr, as Adam does, and there is no "
+                "outer momentum to make up for; drop rescale"
             )
         if work is not None and share_moments and not second_moments(work.defaults, (1,)):
             raise ValueError("this inner optimizer has no second moments to share, as Adam has; drop share_moments")
@@ -57,14 +72,18 @@ class Traffic:
     @property
     def factor(self) -> float:
         """On the inner optimizer's step size."""
-        return self.scale.factor if self.scale else 1.0
+        return self.scale.factor if self.scale else self._shortening
 
     def bind(self, mixer: Mixer, layout: Layout) -> None:
         """Start afresh with ``layout``."""
         self._mixer, self._layout, self._parts = mixer, layout, {}
         mixer.copies = None if self.codec is None else Copies(Blocks(layout.sizes), layout.zeros(0))
-        self.rescaling = Rescaling(layout, mixer.topology) if self.rescale else None
+        self.regraph()
         self.scale = self.rescaling.init().but(factor=self.factor) if self.rescaling else None
+
+    def regraph(self) -> None:
+        """Follow the mixer's graph."""
+        self.rescaling = Rescaling(self._layout, self._mixer.topology) if self.measures else None
 
     def sample(self, usable: bool) -> None:
         """Before a round of local steps: look at the last gradients, if there are ``usable`` ones."""

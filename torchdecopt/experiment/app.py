@@ -46,7 +46,7 @@ def _by_size(size: str, quick: Any, paper: Any) -> Any:
     return quick if checks.choice("size", size, ("quick", "paper")) == "quick" else paper
 
 
-OmegaConf.register_new_resolver("launch", lambda timeout=300.0: launch_name(timeout), use_cache=True, replace=True)
+OmegaConf.register_new_resolver("launch", launch_name, use_cache=True, replace=True)
 OmegaConf.register_new_resolver("first_of", lambda *values: next(v for v in values if v is not None), replace=True)
 OmegaConf.register_new_resolver("if_null", lambda value, then: then if value is None else None, replace=True)
 OmegaConf.register_new_resolver("by_size", _by_size, replace=True)
@@ -60,7 +60,9 @@ def task(cfg: DictConfig) -> float:
         sys.path.append(settings.runtime.cwd)  # for a `_target_` in the user's own file
     directory, in_sweep = Path(settings.runtime.output_dir), settings.mode == RunMode.MULTIRUN
     try:
-        launch = launch_name(cfg.timeout) + directory.name
+        if cfg.elastic and in_sweep:
+            raise ValueError("a rank that rejoins cannot tell which job of a sweep is running; drop elastic=true")
+        launch = launch_name(cfg.timeout, cfg.elastic, cfg.patience) + directory.name
         summary = run(_anchored(cfg, settings), directory, list(settings.overrides.task), launch, settings)
     except Exception as error:
         _remove_if_empty(directory)

@@ -22,6 +22,9 @@ _FREE = (
     "diagnose",
     "device",
     "timeout",
+    "elastic",
+    "min_workers",
+    "patience",
     "size",
 )
 _FREE_IN_DATASET = ("root", "path", "test_path")
@@ -63,6 +66,16 @@ class Problem:
     last_worker_scale: float = 1.0
     weighting: str = "pooled"
     reference: bool = False
+
+
+@dataclass
+class Faults:
+    absences: list[Any] = field(default_factory=list)
+    leave: float = 0.0
+    away: float = 20.0
+    lose: float = 0.0
+    sample: float = 1.0
+    until: int | None = None
 
 
 @dataclass
@@ -110,6 +123,10 @@ class Config:
     checkpoint: Checkpoint = field(default_factory=Checkpoint)
     resume: str | None = None
     timeout: float = 300.0
+    elastic: bool = False
+    min_workers: int | None = None
+    patience: float | None = None
+    faults: Faults = field(default_factory=Faults)
     diagnose: bool = False
     progress: bool = True
     tensorboard: bool = False
@@ -138,7 +155,7 @@ def validate(cfg: DictConfig) -> None:
         "problem.huber_slope",
     ):
         checks.optional(key, OmegaConf.select(cfg, key), zero=True)
-    for key in ("problem.huber_curvature", "problem.last_worker_scale", "timeout", "report.tolerance"):
+    for key in ("problem.huber_curvature", "problem.last_worker_scale", "timeout", "patience", "report.tolerance"):
         checks.optional(key, OmegaConf.select(cfg, key))
     least = {"workers": 1, "seed": 0, "batch_size": 1, "eval.every": 1, "checkpoint.keep": 1}
     for key, bound in {**least, "checkpoint.every": 0, "stop.rounds": 0, "stop.exchanges": 0}.items():
@@ -152,11 +169,23 @@ def validate(cfg: DictConfig) -> None:
         raise ValueError("report.metric=worker_accuracy needs eval.workers=true")
     if cfg.report.metric == "test_loss" and "context" not in cfg.dataset:
         raise ValueError("report.metric=test_loss is for dataset=text; use test_accuracy")
+    faults = cfg.faults
+    if not faults.leave and (faults.away != Faults.away or (faults.until is not None and not simulates_faults(cfg))):
+        raise ValueError("faults.away and faults.until shape random faults, and none are on; add faults.leave=0.01")
+    if cfg.patience is not None and not cfg.elastic:
+        raise ValueError("patience is for elastic=true; drop it")
+    if cfg.min_workers is not None and not cfg.elastic and not simulates_faults(cfg):
+        raise ValueError("min_workers is for elastic=true, or for simulated faults; drop it")
     method = str(OmegaConf.to_container(cfg.method, resolve=False))
     for key in ("gossip", "inner", "local_steps"):
         value = cfg[key].get("_target_") if isinstance(cfg[key], DictConfig) else cfg[key]
         if value is not None and "${" + key not in method:
             raise ValueError(f"this method has no use for {key}; drop that override, or choose another method")
+
+
+def simulates_faults(cfg: DictConfig) -> bool:
+    """Whether any of the ``faults`` keys turns one on."""
+    return bool(cfg.faults.absences or cfg.faults.leave or cfg.faults.lose or cfg.faults.sample != 1)
 
 
 def inherit(saved: dict[str, Any], cfg: DictConfig, overrides: Sequence[str]) -> DictConfig:

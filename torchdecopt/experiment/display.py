@@ -65,6 +65,7 @@ def closing_summary(summary: dict[str, Any], directory: Path) -> str:
         f"{s['status']} after {s['round']} rounds, {s['exchanges']} exchanges, {s['bytes_sent'] / 1e6:.3g} MB and "
         f"{s['grad_evals']:.4g} gradients per worker, {s['seconds']:.1f} s",
         s.get("reason"),
+        f"{s['alive']} workers at the end, after {s['regroupings']} changes" if s.get("regroupings") else None,
         ", ".join(quality),
         ", ".join(f"{name} {s[name]:.3g}" for name in _TUNING if name in s),
         f"continue with resume={directory}" if s["status"] == "interrupted" else f"results in {directory}",

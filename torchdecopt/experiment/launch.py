@@ -9,14 +9,22 @@ from functools import cache
 from pathlib import Path
 
 from torchdecopt.experiment import ranks
+from torchdecopt.network.elastic.backend import ElasticBackend
 from torchdecopt.network.rendezvous import first_value, init_process_group
 
 
-def launch_name(timeout: float) -> str:
+def launch_name(timeout: float = 300.0, elastic: bool = False, patience: float | None = None) -> str:
     """This invocation's name, and its default directory. Under a launcher, the ranks meet first."""
+    if elastic:
+        return _elastic_name(timeout, patience)
     if ranks.launched():
         init_process_group(timeout=timeout)  # once, since the group cannot be started again for each job of a sweep
     return agreed_name()
+
+
+@cache
+def _elastic_name(timeout: float, patience: float | None) -> str:
+    return ranks.from_rank_0(ElasticBackend(ranks.one_worker_each(), timeout, patience=patience), agreed_name)
 
 
 @cache

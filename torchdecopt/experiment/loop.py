@@ -49,7 +49,7 @@ class Loop:
     """
 
     def __init__(self, cfg: DictConfig, job: Job, progress: dict[str, Any] | None) -> None:
-        self._stop, self._job, self._method = cfg.stop, job, job.method
+        self.stop, self.job, self.method = cfg.stop, job, job.method
         self._evaluate_every, self._save_every = cfg.eval.every or job.rounds_per_pass(), cfg.checkpoint.every
         self._exchanges = (
             DEFAULT_EXCHANGES if cfg.stop.exchanges is None and cfg.stop.rounds is None else cfg.stop.exchanges
@@ -59,7 +59,7 @@ class Loop:
         if self.progress["data"] != checksums:
             worker = next(w for w, (a, b) in enumerate(zip(self.progress["data"], checksums, strict=True)) if a != b)
             raise ValueError(f"cannot resume: worker {worker}'s data has changed; restore it, or start a new run")
-        self._next_check = 0
+        self.next_check = self.alive = 0
 
     def run(
         self,
@@ -69,45 +69,79 @@ class Loop:
         caught: list[int],
     ) -> dict[str, Any]:
         """Return the summary. ``caught`` is the list of :func:`deferred_signals`; a stop on any rank joins it."""
-        method, progress, start = self._method, self.progress, self._method.rounds
-        while True:
-            now = method.rounds
-            scheduled = now % self._evaluate_every == 0
-            saving = bool(self._save_every) and now > start and now % self._save_every == 0
-            status, reason, figures = "budget" if self._spent() else None, None, {}
-            if scheduled or saving or status or now >= self._next_check:
-                reason, signals = self._confer(caught)
-                if reason or (signals and not status):
-                    status = "diverged" if reason else "interrupted"
-                    caught.extend(signals if not caught else [])
-            if scheduled or status:
-                figures = self._measure()
-                reason = reason or self._blown_up(figures)
-                status = "diverged" if reason else "converged" if self._reached(figures) else status
-                if now > progress["logged"]:
-                    log(figures)
-                    progress["logged"] = now if scheduled else progress["logged"]
-            if status != "diverged" and (status or saving):
-                flush()
-                checkpoints.save(**progress)
-            if status:
-                return {**figures, "status": status, **({"reason": reason} if reason else {})}
-            exchanges, clock = method.exchanges, time.perf_counter()
-            self._job.round()
-            progress["seconds"] += time.perf_counter() - clock
-            progress["cost"] = method.exchanges - exchanges
+        start = self.method.rounds
+        while not (summary := self.inspect(start, log, flush, checkpoints, caught)):
+            self.advance()
+        return summary
 
-    def _spent(self) -> bool:
+    def inspect(
+        self,
+        start: int,
+        log: Callable[[dict[str, Any]], None],
+        flush: Callable[[], None],
+        checkpoints: Checkpointer,
+        caught: list[int],
+    ) -> dict[str, Any] | None:
+        """Between two rounds: evaluate and save where that is due. Returns the summary if the run is over."""
+        method, progress = self.method, self.progress
+        now = method.rounds
+        scheduled = now % self._evaluate_every == 0
+        saving = bool(self._save_every) and now > start and now % self._save_every == 0
+        status, reason, figures = None, None, {}
+        if scheduled or saving or self.spent() or now >= self.next_check:
+            reason, signals = self.confer(caught)
+            status = "budget" if self.spent() else None
+            if reason or (signals and not status):
+                status = "diverged" if reason else "interrupted"
+                caught.extend(signals if not caught else [])
+        if scheduled or status:
+            figures = self._measure()
+            if not self.counts():
+                return None
+            figures |= self._membership(figures)
+            reason = reason or self._blown_up(figures)
+            status = "diverged" if reason else "converged" if self._reached(figures) else status
+            if now > progress["logged"]:
+                log(figures)
+                progress["logged"] = now if scheduled else progress["logged"]
+        if status != "diverged" and (status or saving):
+            flush()
+            checkpoints.save(**progress)
+        return {**figures, "status": status, **({"reason": reason} if reason else {})} if status else None
+
+    def advance(self) -> None:
+        exchanges, rounds, clock = self.method.exchanges, self.method.rounds, time.perf_counter()
+        self.step()
+        self.progress["seconds"] += time.perf_counter() - clock
+        if self.method.rounds == rounds + 1:  # not so where this rank has rejoined
+            self.progress["cost"] = self.method.exchanges - exchanges
+
+    def step(self) -> None:
+        self.job.round()
+
+    def counts(self) -> bool:
+        """Whether the evaluation just made is of the run. Notes the workers that took part in it."""
+        self.alive = len(self.method.backend.alive)
+        return True
+
+    def _membership(self, figures: dict[str, Any]) -> dict[str, Any]:
+        """The figures that a run with faults adds. The reference's objective is that of all the workers."""
+        driver = self.method.driver
+        partial = self.alive < driver.backend.topology.n and "objective_gap" in figures
+        found = {"alive": self.alive, "regroupings": driver.regroupings} if driver.roster.changing else {}
+        return {**found, **({"objective_gap": None} if partial else {})}
+
+    def spent(self) -> bool:
         """Whether a budget has run out, or another round like the last would overrun it."""
-        method, rounds = self._method, self._stop.rounds
+        method, rounds = self.method, self.stop.rounds
         cost = max(1, self.progress["cost"] if method.rounds > 1 else 0)  # the first round includes start-up
         return (rounds is not None and method.rounds >= rounds) or (
             self._exchanges is not None and method.exchanges + cost > self._exchanges
         )
 
-    def _confer(self, caught: list[int]) -> tuple[str | None, list[int]]:
+    def confer(self, caught: list[int]) -> tuple[str | None, list[int]]:
         """Collective: the first NaN on any rank, and the signals that any rank has caught."""
-        method = self._method
+        method = self.method
         noted = method.driver.fault
         fault = noted and [noted.exchanges, noted.error.worker, noted.error.round, noted.error.buffer or ""]
         if fault is None and not (finite := method.driver.layout.read().isfinite().all(1)).all():
@@ -116,21 +150,21 @@ class Loop:
         faults, signals, strides = zip(
             *method.backend.gather([fault, caught, stride], round=method.rounds), strict=True
         )
-        self._next_check = method.rounds + max(1, min(strides))
+        self.next_check = method.rounds + max(1, min(strides))
         first = min(filter(None, faults), default=None)
         return first and str(NonFiniteError(first[1], first[2], first[3] or None)), [
             number for numbers in signals for number in numbers
         ]
 
     def _measure(self) -> dict[str, Any]:
-        method = self._method
+        method = self.method
         return {
             "round": method.rounds,
             "exchanges": method.exchanges,
             "bytes_sent": method.bytes_sent,
-            "grad_evals": self._job.grad_evals(),
+            "grad_evals": self.job.grad_evals(),
             "seconds": self.progress["seconds"],
-            **self._job.evaluator.measure(),
+            **self.job.evaluator.measure(),
             **method.tuning,
         }
 
@@ -147,14 +181,14 @@ class Loop:
 
     def _culprit(self) -> str:
         """Collective: name a worker whose own loss is not finite."""
-        backend, losses = self._method.backend, self._job.workload.backward().tolist()
+        backend, losses = self.method.backend, self.job.workload.backward().tolist()
         own = [worker for worker, loss in zip(backend.workers, losses, strict=True) if not math.isfinite(loss)]
         if workers := [worker for found in backend.gather(own) for worker in found]:
-            return str(NonFiniteError(workers[0], self._method.rounds))
-        return f"the objective overflowed in round {self._method.rounds}: use a smaller lr or a larger lam"
+            return str(NonFiniteError(workers[0], self.method.rounds))
+        return f"the objective overflowed in round {self.method.rounds}: use a smaller lr or a larger lam"
 
     def _reached(self, figures: dict[str, Any]) -> bool:
         return any(
-            self._stop[name] and figures[name] <= self._stop[name]
+            self.stop[name] and figures[name] is not None and figures[name] <= self.stop[name]
             for name in ("grad_norm", "distance", "objective_gap")
         )

@@ -3,6 +3,7 @@
 import sys
 from collections.abc import Sequence
 from contextlib import ExitStack
+from functools import partial
 from pathlib import Path
 from typing import Any
 
@@ -12,10 +13,11 @@ from omegaconf import DictConfig
 from torchdecopt.checkpoint import Checkpointer
 from torchdecopt.experiment import config
 from torchdecopt.experiment.display import Display, closing_summary, tensorboard_writer
+from torchdecopt.experiment.elastic import ElasticLoop
 from torchdecopt.experiment.job import Job
 from torchdecopt.experiment.launch import requeued
 from torchdecopt.experiment.loop import Loop, deferred_signals
-from torchdecopt.experiment.ranks import backend_for, together
+from torchdecopt.experiment.ranks import backend_for, from_rank_0, together
 from torchdecopt.experiment.run_directory import RunDirectory
 
 
@@ -45,14 +47,16 @@ def _run(
     claims: ExitStack,
 ) -> dict[str, Any]:
     again = requeued() or (hydra is not None and hydra.mode == RunMode.MULTIRUN)
-    control = backend_for(None, cfg.timeout)
-    chief = control.rank == 0
-    plan = control.gather(together(control, lambda: _plan(cfg, directory, launch, again) if chief else None))[0]
+    control = backend_for(None, cfg)
+    chief, elastic = control.rank == 0, cfg.elastic
+    plan = from_rank_0(control, lambda: _plan(cfg, directory, launch, again))
     # The directories are rank 0's, relative to the working directory if they lie in it, since hosts may differ.
     target, saved = RunDirectory(Path(plan["target"]).resolve()), plan["saved"]
     source = RunDirectory(Path(plan["source"]).resolve()) if plan["source"] else None
     if saved is not None:
         cfg = config.inherit(saved["config"], cfg, overrides)
+        if cfg.elastic and not elastic:  # the ranks have met already, in the other way
+            cfg.elastic, cfg.patience, cfg.min_workers = False, None, None
         overrides = [
             *saved["overrides"],
             *(o for o in overrides if o not in saved["overrides"] and not o.startswith("resume=")),
@@ -64,26 +68,30 @@ def _run(
     if chief and cfg.diagnose:
         print(job.constants, flush=True)
     checkpoints = Checkpointer((source or target).checkpoints, job.optimizer, cfg.checkpoint.keep)
-    loop = Loop(cfg, job, checkpoints.load() if source else None)
+    loop = (ElasticLoop if elastic else Loop)(cfg, job, checkpoints.load() if source else None)
     if source and source.path != target.path:
         checkpoints = Checkpointer(target.checkpoints, job.optimizer, cfg.checkpoint.keep)
 
-    def begin() -> Display:
-        history = [line for line in (source.metrics() if source else []) if line["round"] <= loop.progress["logged"]]
+    def earlier() -> list[dict[str, Any]]:
+        lines = source.metrics() if source else []
+        if job.method.rounds:
+            print(f"resuming {target.path} at round {job.method.rounds}", file=sys.stderr, flush=True)
+        return [line for line in lines if line["round"] <= loop.progress["logged"]]
+
+    def begin(history: list[dict[str, Any]]) -> Display:
         choices = (
             saved["choices"]
             if saved
             else {k: v for k, v in (hydra.runtime.choices if hydra else {}).items() if "/" not in k}
         )
         setup = {"launch": launch, "overrides": list(overrides), "choices": choices, **job.describe()}
-        claims.enter_context(target.claimed())
+        if not elastic:  # there the claim could stay with a frozen rank
+            claims.enter_context(target.claimed())
         target.begin(setup, cfg, hydra, history)
-        if job.method.rounds:
-            print(f"resuming {target.path} at round {job.method.rounds}", file=sys.stderr, flush=True)
         return Display(cfg, target.path, job.method.rounds, job.method.exchanges)
 
-    with deferred_signals() as caught:
-        display = together(control, lambda: begin() if chief else None)
+    def fixed(caught: list[int]) -> dict[str, Any]:
+        display = together(control, lambda: begin(earlier()) if chief else None)
 
         def log(figures: dict[str, Any]) -> None:
             if display:
@@ -98,6 +106,15 @@ def _run(
         model = None if summary["status"] == "diverged" else job.evaluator.final_model()
         # No rank may leave before the files are written: torchrun ends the others when one fails.
         together(control, lambda: _finish(cfg, target, summary, model) if chief else None)
+        return summary
+
+    with deferred_signals() as caught:
+        if isinstance(loop, ElasticLoop):
+            history = from_rank_0(job.backend, earlier)
+            loop.history = loop.history or history
+            summary = loop.run_and_write(target, begin, partial(_finish, cfg, target), checkpoints, caught)
+        else:
+            summary = fixed(caught)
     return {**summary, "signal": caught[0] if caught else None, "metric": config.target_metric(cfg)}
 
 

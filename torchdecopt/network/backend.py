@@ -4,6 +4,8 @@ from collections.abc import Mapping
 
 from torch import Tensor
 
+from torchdecopt.network import membership
+from torchdecopt.network.faults import Faults, Schedule
 from torchdecopt.network.gossip import Gossip, PlainGossip
 from torchdecopt.network.mixer import Mixer
 from torchdecopt.network.streams import Streams
@@ -21,8 +23,11 @@ class GossipBackend(Transport):
         workers: the numbers of the hosted workers.
         stacked: whether parameters carry a leading dimension with one row per hosted worker.
         exchanges: sequential message steps so far, over all users of this backend.
+        alive: the workers that take part now; all of them, unless the backend can lose some.
         bytes_sent: bytes sent to neighbours, as a mean per worker, wherever those neighbours are hosted.
     """
+
+    schedule: Schedule | None = None  # of a simulation's faults
 
     def __init__(self, topology: Topology, rank: int, world_size: int, stacked: bool) -> None:
         super().__init__(topology, rank, world_size, stacked)
@@ -45,6 +50,8 @@ class GossipBackend(Transport):
         if key not in self._mixers:
             setup = {"shape": str(shape), "dtype": str(x.dtype), "gossip": repr(gossip)}
             self._mixers[key] = Mixer(self, "mix()", setup)
+        if self._mixers[key].topology is not self.graph:
+            self._mixers[key].regraph(self.graph)
         mixer, rows = self._mixers[key], x.detach().contiguous().view(len(self.workers), -1)
         with mixer.round():
             mixer.start(Streams(values=[rows]), gossip, in_place=True).wait()
@@ -69,13 +76,22 @@ class SoloBackend(GossipBackend):
 class InProcessBackend(GossipBackend):
     """Simulates all workers in this process. Every parameter has a leading worker dimension.
 
+    Args:
+        faults: workers that leave and return, links that lose messages, or a sample of the workers in each round.
+
     >>> backend = InProcessBackend(Topology.complete(2))
     >>> backend.mix(torch.tensor([0.0, 4.0]))
     tensor([2., 2.])
     """
 
-    def __init__(self, topology: Topology) -> None:
+    def __init__(self, topology: Topology, faults: Faults | None = None) -> None:
         super().__init__(topology, rank=0, world_size=1, stacked=True)
+        if faults is not None:
+            membership.require_undirected(topology)
+            self.schedule = Schedule(faults, topology.n)
+
+    def mean(self, rows: Tensor, *, round: int | None = None) -> Tensor:
+        return super().mean(rows if len(self.alive) == self.topology.n else rows[self.alive], round=round)
 
     def transfer(
         self, sends: Mapping[int, Tensor], receives: Mapping[int, Tensor], tag: int, round: int | None

@@ -3,6 +3,7 @@
 import re
 import time
 import zlib
+from abc import abstractmethod
 from collections.abc import Mapping, Sequence
 from contextlib import suppress
 from dataclasses import dataclass, field
@@ -54,50 +55,39 @@ class _Health:
 _health: "WeakKeyDictionary[dist.ProcessGroup, _Health]" = WeakKeyDictionary()
 
 
-class DistributedBackend(GossipBackend):
-    """Hosts one worker per rank or, when the topology has more workers than ranks, a block per rank.
-
-    An exchange is one flat message to and from each neighbouring rank. It takes the group's library for the
-    tensor's device; where that is gloo, it is staged through the CPU. A peer that is silent for ``timeout``
-    seconds, gone or out of step raises a :class:`GossipError`, and so does every later use of the group.
+class GroupBackend(GossipBackend):
+    """Labelled messages on one process group.
 
     Args:
-        topology: the same on every rank of the group.
-        group: a process group; the default group if omitted.
-        timeout: the longest wait for one exchange, in seconds. It must cover the slowest rank's local work.
-
-    Attributes:
-        wire_bytes: all that this rank has handed to :meth:`transfer`, collectives included. Under gloo, the
-            16-byte label of each message travels beside it, and like TCP's own headers is not counted.
+        global_ranks: what to call the group's ranks in errors.
+        carriers: the group's library for each type of device.
     """
 
+    group: "dist.ProcessGroup | None" = None
+
     def __init__(
-        self, topology: Topology, group: "dist.ProcessGroup | None" = None, timeout: float | timedelta = 300.0
+        self,
+        topology: Topology,
+        rank: int,
+        process_group: Any,
+        global_ranks: list[int],
+        carriers: dict[str, str],
+        timeout: float,
     ) -> None:
-        if not dist.is_available() or not dist.is_initialized():
-            raise RuntimeError(
-                "torch.distributed is not initialised: call torchdecopt.init_process_group(), "
-                "or simulate with an InProcessBackend"
-            )
-        rank = dist.get_rank(group)
-        if rank < 0:
-            raise ValueError(f"rank {dist.get_rank()} is not in the group; build the backend on members only")
-        size = dist.get_world_size(group)
-        super().__init__(topology, rank, size, stacked=getattr(topology, "n", 0) > size)
-        self.group = group
-        seconds = timeout.total_seconds() if isinstance(timeout, timedelta) else timeout
-        self.timeout = checks.number("timeout", seconds)
-        self.wire_bytes = 0
-        self.global_ranks = dist.get_process_group_ranks(self._process_group)
-        self._carriers = devices.carriers(group)
-        self._gloo = self._carriers.get("cpu") == "gloo"
-        if "cpu" not in self._carriers:
+        super().__init__(topology, rank, len(global_ranks), stacked=getattr(topology, "n", 0) > len(global_ranks))
+        self.timeout, self.wire_bytes, self.global_ranks = timeout, 0, global_ranks
+        self._carriers, self._gloo = carriers, carriers.get("cpu") == "gloo"
+        if "cpu" not in carriers:
             devices.select_device(required=True)
-            kind = next(iter(self._carriers))
+            kind = next(iter(carriers))
             self.control_device = torch.device(kind, torch.get_device_module(kind).current_device())
         self._staging: dict[tuple[bool, int], Tensor] = {}
-        self._health = _health.setdefault(self._process_group, _Health())
+        self._health = _health.setdefault(process_group, _Health())
         self._greeting: _Greeting | None = None
+
+    @abstractmethod
+    def post(self, tensor: Tensor, peer: int, tag: int, outgoing: bool) -> dist.Work:
+        """Start one send or receive."""
 
     def connect(self, device: torch.device) -> None:
         """NCCL needs all of a group's ranks in its first operation, and an exchange may leave some out."""
@@ -126,7 +116,7 @@ class DistributedBackend(GossipBackend):
             self.transfer(sends, receives, tag, label.round)
             self._hear(time.monotonic() + self.timeout)  # in case a subclass carries the payload by itself
         except BaseException as error:
-            self._health.failure = broken_off(dist.get_rank(), label, error)
+            self._health.failure = broken_off(self.global_ranks[self.rank], label, error)
             self._health.abandoned += greeting.posted
             raise
         finally:
@@ -147,7 +137,7 @@ class DistributedBackend(GossipBackend):
         try:
             for call, peer, tensor in calls:
                 if not self._batched(tensor.device):
-                    posted.append(_Posted([peer], call(tensor, self.global_ranks[peer], self.group, tag)))
+                    posted.append(_Posted([peer], self.post(tensor, peer, tag, outgoing=call is dist.isend)))
         except RuntimeError as error:
             self._health.abandoned += posted
             raise self._lost(error, [peer], round) from error
@@ -171,10 +161,6 @@ class DistributedBackend(GossipBackend):
                 tensor.copy_(inbox[peer])
         self.wire_bytes += sum(tensor.nbytes for tensor in sends.values())
 
-    @property
-    def _process_group(self) -> Any:
-        return self.group or dist.group.WORLD
-
     def _require_health(self) -> None:
         if (failure := self._health.failure) is not None:
             raise type(failure)(str(failure), failure.peer, failure.round)
@@ -183,12 +169,12 @@ class DistributedBackend(GossipBackend):
         self, data: bytes, peers: Sequence[int], tag: int, inbox: dict[int, Tensor], posted: list[_Posted]
     ) -> None:
         """Start to trade ``data`` for as many bytes from each peer."""
-        group, outgoing = self._process_group, as_tensor(data)
+        outgoing = as_tensor(data)
         for peer in peers:
             inbox[peer] = torch.zeros_like(outgoing)
             try:
-                posted.append(_Posted([peer], group.recv([inbox[peer]], peer, tag)))
-                posted.append(_Posted([peer], group.send([outgoing], peer, tag)))
+                posted.append(_Posted([peer], self.post(inbox[peer], peer, tag, outgoing=False)))
+                posted.append(_Posted([peer], self.post(outgoing, peer, tag, outgoing=True)))
             except RuntimeError as error:
                 raise self._lost(error, [peer], self._greeting.label.round if self._greeting else None) from error
 
@@ -229,7 +215,7 @@ class DistributedBackend(GossipBackend):
             with suppress(GossipError):
                 self._await([one], deadline, label.round)
         statements = {self.global_ranks[peer]: as_bytes(tensor) for peer, tensor in inbox.items()}
-        return out_of_step(dist.get_rank(), label, statements, self.global_ranks[stranger])
+        return out_of_step(self.global_ranks[self.rank], label, statements, self.global_ranks[stranger])
 
     def _staged(self, tensor: Tensor, peer: int, outgoing: bool) -> Tensor:
         if not self._needs_staging(tensor):
@@ -263,13 +249,54 @@ class DistributedBackend(GossipBackend):
             fault = "has died, frozen or taken a different number of steps"
             remedy = "use optimizer.join() for loaders of unequal length"
         self._health.failure = failure = GossipError(
-            f"rank {dist.get_rank()} was waiting on rank {' or '.join(map(str, ranks))} {when}: {cause}. That rank, "
-            f"or one it waits on, {fault}. Restart from the last checkpoint; {remedy}, or a longer timeout for slow "
-            f"ranks. torch says: {text}",
+            f"rank {self.global_ranks[self.rank]} was waiting on rank {' or '.join(map(str, ranks))} {when}: {cause}. "
+            f"That rank, or one it waits on, {fault}. Restart from the last checkpoint; {remedy}, or a longer timeout "
+            f"for slow ranks. torch says: {text}",
             ranks[0] if len(ranks) == 1 else None,
             round,
         )
         return failure
+
+
+class DistributedBackend(GroupBackend):
+    """Hosts one worker per rank or, when the topology has more workers than ranks, a block per rank.
+
+    An exchange is one flat message to and from each neighbouring rank. It takes the group's library for the
+    tensor's device; where that is gloo, it is staged through the CPU. A peer that is silent for ``timeout``
+    seconds, gone or out of step raises a :class:`GossipError`, and so does every later use of the group.
+
+    Args:
+        topology: the same on every rank of the group.
+        group: a process group; the default group if omitted.
+        timeout: the longest wait for one exchange, in seconds. It must cover the slowest rank's local work.
+
+    Attributes:
+        wire_bytes: all that this rank has handed to :meth:`transfer`, collectives included. Under gloo, the
+            16-byte label of each message travels beside it, and like TCP's own headers is not counted.
+    """
+
+    def __init__(
+        self, topology: Topology, group: "dist.ProcessGroup | None" = None, timeout: float | timedelta = 300.0
+    ) -> None:
+        if not dist.is_available() or not dist.is_initialized():
+            raise RuntimeError(
+                "torch.distributed is not initialised: call torchdecopt.init_process_group(), "
+                "or simulate with an InProcessBackend"
+            )
+        rank, own = dist.get_rank(group), group or dist.group.WORLD
+        if rank < 0:
+            raise ValueError(f"rank {dist.get_rank()} is not in the group; build the backend on members only")
+        seconds = checks.number("timeout", timeout.total_seconds() if isinstance(timeout, timedelta) else timeout)
+        super().__init__(topology, rank, own, dist.get_process_group_ranks(own), devices.carriers(group), seconds)
+        self.group = group
+
+    def post(self, tensor: Tensor, peer: int, tag: int, outgoing: bool) -> dist.Work:
+        if tag not in (LABEL_TAG, STATEMENT_TAG):
+            work = (dist.isend if outgoing else dist.irecv)(tensor, self.global_ranks[peer], self.group, tag)
+            assert work is not None
+            return work
+        group: Any = self.group or dist.group.WORLD  # labels skip torch's checks, which cost more than they do
+        return (group.send if outgoing else group.recv)([tensor], peer, tag)
 
     def __deepcopy__(self, memo: dict[int, Any]) -> "DistributedBackend":
         return self  # a process group cannot be copied

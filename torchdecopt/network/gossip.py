@@ -140,7 +140,7 @@ def _relay(topology: Topology, root: int) -> Relay:
     n, shape = topology.n, (topology.n, topology.n)
     depths, parents = csgraph.dijkstra(topology.links, unweighted=True, indices=root, return_predecessors=True)
     sizes, everyone, inward, outward = np.ones(n), np.arange(n), [], []
-    for depth in range(max(1, int(depths.max())), 0, -1):
+    for depth in range(max(1, int(depths[np.isfinite(depths)].max())), 0, -1):
         children = np.flatnonzero(depths == depth)
         np.add.at(sizes, parents[children], sizes[children])
         shares = sizes[children] / sizes[parents[children]]

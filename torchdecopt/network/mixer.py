@@ -17,6 +17,7 @@ from torchdecopt.network.label import Label
 from torchdecopt.network.pair_wire import PairWire
 from torchdecopt.network.route import Route, Scratch
 from torchdecopt.network.streams import Streams, Trip
+from torchdecopt.network.topology import Topology
 from torchdecopt.network.transport import Transport
 from torchdecopt.network.wire import Wire
 
@@ -48,7 +49,7 @@ class Mixer:
     """
 
     def __init__(self, backend: Transport, name: str, setup: Mapping[str, Any]) -> None:
-        self.backend, self.topology = backend, backend.topology
+        self.backend = backend
         with backend.naming_collectives(f"the first {name}"):
             backend.agree_on_graph(setup)
             self.name = f"{name} #{backend.gather(next(_numbers))[0]}"
@@ -57,8 +58,23 @@ class Mixer:
         self._exchanges_before, self._subject, self._note = 0, "", ""
         self._messages: list[str] = []  # the names of this round's coded messages
         self._scratch = Scratch()
-        self._routes: dict[str, Route] = {}
-        self._plans: dict[Gossip, Plan] = {}
+        self.regraph(backend.graph)
+
+    def regraph(
+        self, topology: Topology, weights: Sequence[sparse.csr_array] | None = None, present: list[int] | None = None
+    ) -> None:
+        """Gossip on ``topology`` from now on.
+
+        Args:
+            weights: in place of its own matrices, where links are down. Operators still follow its spectrum.
+            present: in a simulation with faults, the rows that polls ask. Those are taken to get through.
+        """
+        if topology is not getattr(self, "topology", None) or weights is not None or self._lossy:
+            self._routes: dict[str, Route] = {}
+            self._plans: dict[Gossip, Plan] = {}
+        self.topology: Topology = topology
+        self._weights, self.present = weights or topology.sparse_weights, present
+        self._lossy: bool = weights is not None
 
     @contextmanager
     def round(self, subject: str = "", note: str = "", counted: bool = True) -> Iterator[None]:
@@ -153,6 +169,8 @@ class Mixer:
         trip = Trip(self._label("maxima"), [self._graph(step) for step in range(self.topology.diameter)])
         self._count(trip, lambda hop: values[0].nbytes)
         self.backend.connect(values.device)
+        if self.present is not None:
+            return values[self.present].amax(0).tolist()
         for hop, route in enumerate(trip.routes):
             values = route.maxima(values, trip.fetch(hop, values), values.shape[1])
         return values[0].tolist()
@@ -195,9 +213,9 @@ class Mixer:
 
     def _graph(self, number: int) -> Route:
         phase = number % self.topology.period
-        return self._route(str(phase), self.topology.sparse_weights[phase])
+        return self._route(str(phase), self._weights[phase])
 
     def _route(self, name: str, matrix: sparse.csr_array) -> Route:
         if name not in self._routes:
-            self._routes[name] = Route(name, self.backend, matrix, self._scratch)
+            self._routes[name] = Route(name, self.backend, self.topology, matrix, self._scratch)
         return self._routes[name]

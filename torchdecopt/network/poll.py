@@ -26,15 +26,22 @@ class Polls:
     same round. A poll has up to four questions under way, evenly spaced; others are dropped.
 
     ``under_way`` is copied, and its tensors are never changed, so a round can be discarded.
+
+    Args:
+        present: the rows to ask, if not all. Each question then has its answer at once, and only waits its time.
     """
 
-    def __init__(self, topology: Topology, under_way: Mapping[str, Questions]) -> None:
-        self._topology = topology
+    def __init__(
+        self, topology: Topology, under_way: Mapping[str, Questions], present: list[int] | None = None
+    ) -> None:
+        self._topology, self._present = topology, present
         self.under_way = dict(under_way)
 
     def ask(self, name: str, *columns: Tensor) -> None:
         """Submit one value per hosted worker for each quantity."""
         new = torch.cat([column.reshape(-1, 1) for column in columns], 1).nan_to_num_(0)[:, None]
+        if self._present is not None:
+            new = new[self._present].amax(0, keepdim=True).expand_as(new).clone()
         if (old := self.under_way.get(name)) is None:
             self.under_way[name] = Questions(new, (0,))
         elif len(old.ages) < _AT_ONCE and old.ages[-1] * _AT_ONCE >= self._topology.diameter:

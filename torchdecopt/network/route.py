@@ -10,6 +10,7 @@ from scipy import sparse
 from torch import Tensor
 
 from torchdecopt.network.label import Label
+from torchdecopt.network.topology import Topology
 from torchdecopt.network.transport import Transport
 from torchdecopt.network.weights import off_diagonal
 
@@ -65,13 +66,11 @@ class Route:
     ``own`` is where the hosted ones lie among them.
     """
 
-    def __init__(self, name: str, backend: Transport, matrix: sparse.csr_array, scratch: Scratch) -> None:
+    def __init__(
+        self, name: str, backend: Transport, graph: Topology, matrix: sparse.csr_array, scratch: Scratch
+    ) -> None:
         self.name, self._backend, self._scratch = name, backend, scratch
-        self.workers, self.directed, self.period = (
-            backend.topology.n,
-            backend.topology.directed,
-            backend.topology.period,
-        )
+        self.workers, self.directed, self.period = graph.present, graph.directed, graph.period
         links = off_diagonal(matrix)
         self.messages_per_worker = links.nnz / matrix.shape[0]
         first, last = backend.worker_blocks[backend.rank]

@@ -35,6 +35,7 @@ class Topology:
         self.name = name
         self.directed = directed
         self.n: int = matrices[0].shape[0]
+        self.present = self.n  # fewer in the graph among some of them
         self.links = rules.off_diagonal(sum(matrices[1:], matrices[0]))
         rules.require_connected(self.links)
 

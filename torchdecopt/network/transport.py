@@ -27,6 +27,9 @@ class Transport(ABC):
 
     Attributes:
         worker_blocks: for each rank, its first worker and the one after its last.
+        alive, graph: the workers that take part now, and the topology among them.
+        adjacent_ranks: those that host a neighbour; known once the ranks have compared their topologies.
+        collective: the name of the collectives being made, if they have one.
         control_device: where the tensors of labels and of JSON live.
     """
 
@@ -42,11 +45,12 @@ class Transport(ABC):
         share, extra = divmod(topology.n, world_size)
         self.worker_blocks = list(pairwise(r * share + min(r, extra) for r in range(world_size + 1)))
         self.workers: list[int] = list(range(*self.worker_blocks[rank]))
+        self.alive, self.graph = list(range(topology.n)), topology
         self.exchanges = 0
         self.bytes_sent = 0.0
         self.control_device = torch.device("cpu")
-        self._collective: str | None = None
-        self._adjacent_ranks: list[int] = []  # known once the ranks have compared their topologies
+        self.collective: str | None = None
+        self.adjacent_ranks: list[int] = []
         self._broken_by: GossipError | None = None
 
     @abstractmethod
@@ -86,23 +90,23 @@ class Transport(ABC):
             raise
 
     @contextmanager
-    def naming_collectives(self, name: str) -> Iterator[None]:
+    def naming_collectives(self, name: str | None) -> Iterator[None]:
         """Label the collectives of this block as ``name``, unless a block around it has named them."""
-        outer = self._collective
-        self._collective = outer or name
+        outer = self.collective
+        self.collective = outer or name
         try:
             yield
         finally:
-            self._collective = outer
+            self.collective = outer
 
     def gather(self, value: Any, *, round: int | None = None, tag: int = CONTROL_TAG) -> list[Any]:
         """Collective: every rank's JSON-compatible ``value``, in rank order, on every rank."""
         self.connect(self.control_device)
         parent, children = self._tree()
         values = [json.loads(json.dumps(value))]
-        label = Label(self._collective or "gather()", "a length", round)
-        if self._adjacent_ranks:  # one that has gone on to a round listens to its neighbours, not to the tree
-            self.deliver_labelled(label._replace(content="a greeting"), self._adjacent_ranks, {}, {})
+        label = Label(self.collective or "gather()", "a length", round)
+        if self.adjacent_ranks:  # one that has gone on to a round listens to its neighbours, not to the tree
+            self.deliver_labelled(label._replace(content="a greeting"), self.adjacent_ranks, {}, {})
         for child in children:
             values += self._receive_json(child, label, tag)
         if parent is not None:
@@ -134,11 +138,16 @@ class Transport(ABC):
     def agree(self, setup: Mapping[str, Any], *, round: int | None = None, tag: int = CONTROL_TAG) -> None:
         """Collective: raise a ``MismatchError`` on every rank unless all pass the same settings."""
         with self.naming_collectives("agree()"):
-            first, *others = self.gather(dict(setup), round=round, tag=tag)
-        for rank, other in enumerate(others, 1):
+            self.require_alike(dict(enumerate(self.gather(dict(setup), round=round, tag=tag))))
+
+    @staticmethod
+    def require_alike(setups: Mapping[int, Mapping[str, Any]]) -> None:
+        """Raise a ``MismatchError`` that names the first difference between the ranks' ``setups``."""
+        (lowest, first), *others = setups.items()
+        for rank, other in others:
             if found := checks.difference(first, other):
                 raise MismatchError(
-                    f"the ranks disagree on {found[0]}: rank 0 has {found[1]}, rank {rank} has {found[2]}; "
+                    f"the ranks disagree on {found[0]}: rank {lowest} has {found[1]}, rank {rank} has {found[2]}; "
                     "set up every rank alike"
                 )
 
@@ -146,13 +155,16 @@ class Transport(ABC):
         """Collective: :meth:`agree` on the topology as well as ``setup``, before the first gossip."""
         self.agree({"topology": repr(self.topology), **setup})
         if self.world_size > 1:
-            links, hosted = self.topology.links, slice(*self.worker_blocks[self.rank])
-            starts = [start for start, _ in self.worker_blocks]
-            hosts = np.searchsorted(starts, (links + links.T).tocsr()[hosted].indices, side="right") - 1
-            self._adjacent_ranks = sorted(set(hosts.tolist()) - {self.rank})
+            self.adjacent_ranks = self.ranks_next_to(self.topology)
+
+    def ranks_next_to(self, graph: Topology) -> list[int]:
+        """The other ranks that host a neighbour of this one's workers."""
+        hosted, starts = slice(*self.worker_blocks[self.rank]), [start for start, _ in self.worker_blocks]
+        hosts = np.searchsorted(starts, (graph.links + graph.links.T).tocsr()[hosted].indices, side="right") - 1
+        return sorted(set(hosts.tolist()) - {self.rank})
 
     def mean(self, rows: Tensor, *, round: int | None = None) -> Tensor:
-        """Collective: the mean over all workers of a tensor with one row per hosted worker."""
+        """Collective: the mean over all living workers of a tensor with one row per hosted worker."""
         total = rows.detach().sum(0, dtype=torch.float32 if rows.is_mps else torch.float64).contiguous()
         self._same_layout("mean()", total, round)
         parent, children = self._tree()
@@ -162,7 +174,7 @@ class Transport(ABC):
             total += part
         if parent is not None:
             self.transfer({parent: total}, {}, CONTROL_TAG, round)
-        return self._spread((total / self.topology.n).to(rows.dtype), round)
+        return self._spread((total / len(self.alive)).to(rows.dtype), round)
 
     def broadcast(self, tensor: Tensor) -> Tensor:
         """Collective: a copy of rank 0's tensor."""

@@ -29,7 +29,7 @@ class AcceleratedState(Tracking):
 class AcceleratedSPDORule(ProximalRule[AcceleratedState]):
     """The update of :class:`AcceleratedSPDO`. Where λ is never computed, ``a`` and ``q`` are in units of ``1 / λ``."""
 
-    supports = Supports(prox=False, changing_graphs=True, outer_loop=False)
+    supports = Supports(prox=False, changing_graphs=True, outer_loop=False, lost_workers=True)
     descends = True
 
     def __init__(self, backend: GossipBackend, options: Options, max_momentum: float | None) -> None:

@@ -13,6 +13,7 @@ from torchdecopt.engine.optimizer import DecentralizedOptimizer, HookedOptimizer
 from torchdecopt.engine.rule import Context, Pace, Rule, Supports
 from torchdecopt.engine.state import Position, State
 from torchdecopt.engine.work import Aim
+from torchdecopt.network.topology import Topology
 from torchdecopt.solvers.local_steps import LocalSteps
 from torchdecopt.tuning import restarts
 
@@ -77,6 +78,13 @@ class DCatalystRule(Rule[OuterState]):
 
     def aim(self, state: OuterState) -> Aim:
         return self._base.aim(state.base)._replace(anchor=state.z, curvature=self._delta(state))
+
+    def regraph(self, topology: Topology) -> None:
+        super().regraph(topology)
+        self._base.regraph(topology)
+
+    def with_correction(self, state: OuterState, h: Tensor) -> OuterState:
+        return state.but(base=self._base.with_correction(state.base, h))
 
     def _extrapolated(self, state: OuterState, x: Tensor, context: Context, pace: Pace) -> OuterState:
         """``z ← x + α (1 − α) / (α² + α⁺) · (x − x_previous)``, unless the momentum restarts."""
@@ -153,7 +161,7 @@ class DCatalyst(HookedOptimizer):
         driver, noisy = base.driver, base.local_steps is not None
         if not driver.rule.supports.outer_loop:
             raise ValueError(f"{type(base).__name__} is accelerated already; use it alone, or wrap SONATA")
-        if base.worker_grad_evals.any():
+        if base.worker_grad_evals.any() and not driver.roster.rejoining:
             raise ValueError("the base has already stepped; wrap a new one, then call load_state_dict")
         named = driver.rule.pace(driver.state, driver.context()).delta
         if not noisy and delta is None and named is None:

@@ -31,7 +31,7 @@ class GossipState(State):
 class DecentralizedSGDRule(Rule[GossipState]):
     """The update of :class:`DecentralizedSGD`. The local steps have led to ``x``."""
 
-    supports = Supports(prox=False, changing_graphs=True)
+    supports = Supports(prox=False, changing_graphs=True, lost_workers=True)
 
     def __init__(
         self, backend: GossipBackend, gossip: Gossip | None, inner: Inner, steps: int, drift_gain: float

@@ -6,7 +6,7 @@ import torch
 
 from torchdecopt import checks
 from torchdecopt.engine.optimizer import DecentralizedOptimizer, Params
-from torchdecopt.engine.rule import Context
+from torchdecopt.engine.rule import Context, Supports
 from torchdecopt.network.backend import GossipBackend
 from torchdecopt.network.gossip import Gossip, PlainGossip
 from torchdecopt.optim.proximal import Options, Tracking, tracking_options
@@ -20,6 +20,8 @@ _STEP_SHARE = 0.5  # of 1 / L, which leaves room for the tracker's delay
 
 class GradientTrackingRule(SONATARule):
     """SONATA's rule: with the linear surrogate or, for several steps a round, with λ = 0."""
+
+    supports = Supports(changing_graphs=True)
 
     def tuning(self, state: Tracking, context: Context) -> dict[str, float | None]:
         values = super().tuning(state, context)

@@ -13,6 +13,7 @@ from torchdecopt.engine.work import Aim, Result, Task
 from torchdecopt.network import gossip as operators
 from torchdecopt.network.backend import GossipBackend
 from torchdecopt.network.gossip import Gossip, PlainGossip, cheapest
+from torchdecopt.network.topology import Topology
 from torchdecopt.optim.recipe import Carry, Recipe
 from torchdecopt.prox import ProxLike
 from torchdecopt.solvers.barzilai_borwein import BarzilaiBorwein
@@ -109,17 +110,9 @@ class ProximalRule(Rule[S]):
                 raise ValueError("tracker_gain and outer_momentum are for the local_steps style; drop them")
             inner = inner or BarzilaiBorwein()
             self.work = LinearWork() if linear else closure_work(inner, self.descends)
-        loosest = LOOSEST if self.messages == 1 else _TWO_MESSAGE_CONTRACTION
-        self.weight: Weight
-        if self.self_tuning:
-            self.weight = Similarity(self.mu or 0.0, self.topology, gossip, loosest)
-        elif step_share is not None and (linear or lam is None):
-            estimated = lam is None and lr is None
-            self.weight = StepSize(
-                step_share, estimated, lam, self.topology, gossip or cheapest(self.topology, loosest)
-            )
-        else:
-            self.weight = Weight(lam, self.topology, gossip or cheapest(self.topology, loosest))
+        self._given_gossip, self._step_share = gossip, step_share if linear or lam is None else None
+        self._estimated = lam is None and lr is None
+        self.weight = self._weight()
         self.defaults = {"prox": options.prox} if lr is None else {"lr": lr, "prox": options.prox}
         self.settings = {
             "lam": lam,
@@ -133,6 +126,26 @@ class ProximalRule(Rule[S]):
         self._leads = self.descends or self.recipe.momentum > 0
         if self.noisy:
             self.settings.update(tracker_gain=self.recipe.tracker_gain, outer_momentum=self.recipe.momentum)
+
+    def regraph(self, topology: Topology) -> None:
+        if topology is not self.topology:
+            super().regraph(topology)
+            self.weight = self._weight()
+
+    def with_correction(self, state: Any, h: Tensor) -> Any:
+        return state.but(h=h)
+
+    def _weight(self) -> Weight:
+        graph, gossip = self.topology, self._given_gossip
+        loosest = LOOSEST if self.messages == 1 else _TWO_MESSAGE_CONTRACTION
+        if gossip is not None and not self.backend.topology.fixed and self.noisy:  # as many whole cycles of peers
+            gossip = PlainGossip(gossip.steps // self.backend.topology.period * graph.period)
+        if self.self_tuning:
+            return Similarity(self.mu or 0.0, graph, gossip, loosest)
+        gossip = gossip or cheapest(graph, loosest)
+        if self._step_share is not None:
+            return StepSize(self._step_share, self._estimated, self.given_lam, graph, gossip)
+        return Weight(self.given_lam, graph, gossip)
 
     def tracking(self, x: Tensor) -> dict[str, Any]:
         """The fields of :class:`Tracking` before the first round."""

@@ -23,7 +23,7 @@ class SONATARule(ProximalRule[Tracking]):
         follows_smoothness: whether the full surrogate's λ does so too, rather than the dissimilarity.
     """
 
-    supports = Supports(changing_graphs=True)
+    supports = Supports(changing_graphs=True, lost_workers=True)
     descends = False
 
     def __init__(

@@ -18,7 +18,7 @@ from torchdecopt.solvers.closure_work import Inner
 class SPDORule(ProximalRule[Tracking]):
     """The update of :class:`SPDO`."""
 
-    supports = Supports(prox=False, changing_graphs=True)
+    supports = Supports(prox=False, changing_graphs=True, lost_workers=True)
     descends = True
 
     def init(self, x: Tensor) -> Tracking:

@@ -50,6 +50,8 @@ def convergence(
             axes[0, 0].set_ylim(min(positive.min(), tolerance or np.inf) / 3, 100 * start)
     for ax in axes[:, 0]:
         ax.set_ylabel(textwrap.fill(_NAMES.get(metric, metric.replace("_", " ")), 28))
+    if any(run.changes().any() for curve in curves for run in curve.runs):
+        figure.suptitle("| marks a change in the workers that take part", fontsize=9, color="0.3")
     _legend(figure, [curve.label + (f" [{curve.trouble}]" if curve.trouble else "") for curve in curves])
     return figure
 
@@ -137,6 +139,8 @@ def _draw(ax: Axes, curve: Curve, cost: str, metric: str, logarithmic: bool, sty
         x, y = x[shown], y[shown]
         if not len(x):
             continue
+        if (changes := run.changes()[shown]).any():
+            ax.plot(x[changes], y[changes], linestyle="", marker="|", markersize=11, color=style["color"])
         if run.status in ("converged", "budget"):
             paths.append((x, np.log(y) if logarithmic else y))
             continue

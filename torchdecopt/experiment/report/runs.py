@@ -49,6 +49,11 @@ class Run:
     def series(self, name: str) -> np.ndarray:
         return np.array([line.get(name) for line in self.metrics], dtype=float)
 
+    def changes(self) -> np.ndarray:
+        """For each line of metrics, whether workers have left or returned since the one before."""
+        counts = np.nan_to_num(self.series("regroupings"))
+        return np.diff(counts, prepend=counts[:1]) != 0
+
     def cost(self, metric: str, tolerance: float | None) -> dict[str, float] | None:
         """The costs at the first evaluation that met the tolerance."""
         if tolerance is None:

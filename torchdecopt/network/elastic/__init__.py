@@ -1,0 +1,1 @@
+"""Workers that find each other, lose each other, and go on."""

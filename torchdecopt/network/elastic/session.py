@@ -1,0 +1,342 @@
+"""One process's part in an elastic job: its view, its group, and its place in the job's sequence of operations.
+
+All ranks make the same operations in the same order: collectives, and a *gate* before each round. Gossip lets them
+drift a few rounds apart, so after a fault those that are behind pass alone up to the foremost. No rank can be more
+than one collective behind, and it is handed that one's result.
+"""
+
+import atexit
+import copy
+import logging
+import os
+import threading
+import time
+import uuid
+from collections.abc import Callable, Iterator
+from concurrent.futures import Future, wait
+from contextlib import contextmanager
+from multiprocessing.util import Finalize
+from typing import Any, TypeVar
+
+from torchdecopt.errors import GossipError, MismatchError
+from torchdecopt.network import courier
+from torchdecopt.network.elastic import agreement
+from torchdecopt.network.elastic.addresses import Place
+from torchdecopt.network.elastic.agreement import Quorum, Record, View
+from torchdecopt.network.elastic.directory import HURRIED, Directory
+from torchdecopt.network.elastic.group import Group
+
+T = TypeVar("T")
+_STUCK_SECONDS = 1800.0  # a rank that answers, but keeps the others waiting this long, is left out
+_BUILD_SECONDS = 10.0
+_ATTEMPTS, _GUEST_ATTEMPTS = 12, 4  # to connect a group; a rank that cannot gives up before those that it holds up
+_FAREWELL_SECONDS = 2.0
+log = logging.getLogger("torchdecopt")
+
+
+class Session:
+    """Call :meth:`meet` first.
+
+    Attributes:
+        position: the operations completed; ``None`` while this process does not have the run's state.
+        direct: whether collectives go straight to the group, uncounted, as they do within a round.
+    """
+
+    def __init__(self, place: Place, timeout: float, patience: float, quorum: Quorum) -> None:
+        self.place, self.patience, self.quorum = place, patience, quorum
+        self.position: int | None = 0
+        self.direct = self.closed = False
+        self.group: Group | None = None
+        self._broken, self._wanted, self._newcomer = True, False, False
+        self._kept: tuple[int, Any] = -1, None
+        self._lock, self._process = threading.Lock(), os.getpid()
+        self.directory = Directory(place, timeout, self._review)
+        self.directory.start()
+        atexit.register(self.leave)
+        Finalize(None, self.leave, exitpriority=0)  # multiprocessing's children skip atexit
+
+    @property
+    def view(self) -> View:
+        """The one in force; for a rank that is not in it yet, as far as it knows."""
+        view = self.directory.own.view or agreement.newest(self.directory.last())
+        assert view is not None
+        return view
+
+    @property
+    def broken(self) -> bool:
+        """Whether the group has failed, and no new one is in force."""
+        return self._broken
+
+    def meet(self, patience: float) -> bytes | None:
+        """Start the job with all other ranks or, if it is under way, return its prologue."""
+        self._regroup(False, patience)
+        deadline = self.directory.clock + patience
+        while self.position is None and (found := self.directory.prologue()) is None:
+            if self.directory.clock > deadline or len(self.directory.heard()) == 1:
+                raise self._giving_up("found a run that did not get to its first step; start all ranks again")
+            time.sleep(HURRIED)
+        return found if self.position is None else None
+
+    def operate(self, action: Callable[[Group], T], alone: Callable[[], T], alike: bool = True) -> T:
+        """Make a collective among the living. A rank that the others have gone on without makes it ``alone``.
+
+        Args:
+            alike: whether all ranks get the same result, and none before all have called.
+        """
+        if self.direct:
+            return action(self.working_group())
+        while True:
+            if self.position is not None and self._broken:
+                self._regroup(False, self.patience)
+            if self.position is None:
+                return alone()
+            if self.position < self.view.position:
+                result = copy.deepcopy(self._kept[1]) if self._kept[0] == self.position else alone()
+                break
+            try:
+                result = action(self.working_group())
+            except GossipError as error:
+                self.survive(error)
+                continue
+            if alike:
+                self._kept = self.position, copy.deepcopy(result)
+            break
+        self.position += 1
+        return result
+
+    def reach_gate(self) -> bool:
+        """Before a round: mend the group, and let in those that wait. Returns false if this rank is behind."""
+        while True:
+            if self.position is not None and not self._broken:
+                view = self.view
+                if self.position < view.position:
+                    return False
+                if view.quorate and not (self._wanted and self.position > view.position):
+                    return True
+            self._regroup(True, self.patience)
+            if self.position is None:
+                return True
+
+    def pass_gate(self) -> None:
+        """Count it. A rank that has been let in has the run's state by now."""
+        if self.position is None:
+            self.position, self._newcomer = self.view.position, True
+            self.directory.publish(position=self.position)
+        self.position += 1
+
+    @contextmanager
+    def directly(self) -> Iterator[None]:
+        """Within this block a failure is the caller's to handle."""
+        before, self.direct = self.direct, True
+        try:
+            yield
+        finally:
+            self.direct = before
+
+    def working_group(self) -> Group:
+        """Raises a ``GossipError`` if there is none."""
+        if self._broken or self.group is None:
+            raise GossipError("the group has failed")
+        return self.group
+
+    def survive(self, error: GossipError) -> None:
+        """Note that the group has failed. Ranks that are out of step raise, unless they can blame a newcomer."""
+        self.break_off()
+        if isinstance(error, MismatchError) and (self._newcomer or len(self.view.insiders) == len(self.view.ranks)):
+            self.leave()
+            raise error
+
+    def break_off(self) -> None:
+        """From any thread: end the group."""
+        with self._lock:
+            if not self._broken and self.group is not None:
+                self._broken = True
+                self.group.abort()
+
+    def leave(self) -> None:
+        """Tell the others, and close everything."""
+        if self.closed or os.getpid() != self._process:
+            return
+        self.closed, directory = True, self.directory
+        directory.publish(left=True)
+        # This also gives the last messages time to arrive: closing a gloo connection discards them.
+        deadline = time.monotonic() + min(directory.timeout, _FAREWELL_SECONDS)
+        while time.monotonic() < deadline and any(directory.own.name in r.hears for r in directory.heard().values()):
+            time.sleep(HURRIED)
+        self.break_off()
+        directory.close()
+        self.group = None
+        atexit.unregister(self.leave)
+
+    def _review(self) -> None:
+        """On the directory's thread: end a group that has lost a member, and notice ranks that want to join."""
+        directory = self.directory
+        with self._lock:
+            view, last = directory.own.view, directory.last()
+            if self._broken or self.closed or self.group is None or view is None:
+                return
+            heard, others = directory.heard(), [rank for rank in view.ranks if rank != self.place.rank]
+            # A closed connection is left to gloo, since its rank may merely have finished first.
+            silent = any(directory.silence(rank) > directory.timeout for rank in others)
+            if silent or not agreement.holds(view, {**last, **heard}) or agreement.newest(heard) != view:
+                self._broken = True
+                self.group.abort()
+            self._wanted = bool(agreement.guests(heard, view.ranks))
+
+    def _regroup(self, at_gate: bool, patience: float) -> None:
+        """Return with a new group; or, not ``at_gate``, with no position if the others have gone on."""
+        if self.closed:
+            raise GossipError(f"rank {self.place.rank} has left the run; build a new ElasticBackend to rejoin")
+        self.break_off()
+        courier.drain()
+        self.group, directory, failures = None, self.directory, 0
+        while True:
+            fresh = {"ticket": uuid.uuid4().hex, "ready": True, "offer": None}
+            directory.publish(**fresh, position=self.position, at_gate=at_gate, kept=self._kept[0])
+            if (view := self._await_offer(at_gate, patience)) is None:
+                directory.publish(ready=False)
+                return
+            directory.publish(offer=view)
+            if not self._taken_up(view):
+                continue
+            try:
+                return self._install(view)
+            except (RuntimeError, ValueError) as error:
+                self.break_off()
+                if (failures := failures + 1) >= (_GUEST_ATTEMPTS if self.position is None else _ATTEMPTS):
+                    raise self._giving_up(
+                        "hears the other ranks but cannot connect to them; gloo needs all ports open between the "
+                        f"hosts. torch says: {' '.join(str(error).split())[:300]}"
+                    ) from error
+
+    def _await_offer(self, at_gate: bool, patience: float) -> View | None:
+        directory, rank = self.directory, self.place.rank
+        start = hopeful_at = directory.clock
+        said = False
+        while True:
+            self._require_same_size()
+            records = directory.heard()
+            if self.position is not None and not agreement.inside(directory.own, agreement.newest(records)):
+                self.position = None
+                directory.publish(position=None)
+            if self.position is None and not at_gate:
+                return None
+            if directory.clock - start > max(_STUCK_SECONDS, patience):
+                records = {k: record for k, record in records.items() if record.ready}
+            insiders, left = agreement.core(records, rank, self.quorum), self._left()
+            names = [records[k].name for k in insiders]
+            for offer in (record.offer for record in records.values() if record.ready):
+                if (
+                    offer
+                    and directory.own.ticket in offer.tickets
+                    and (rank not in insiders or offer.insiders == names)
+                ):
+                    return offer
+            if insiders and all(records[k].free for k in insiders):
+                view = agreement.proposal(records, insiders, left, self.quorum)
+                if view is not None and rank == insiders[0]:
+                    return view
+                hopeful = view is not None and rank in view.ranks
+            else:
+                hopeful = bool(insiders) and agreement.in_touch(records, rank, set(insiders) - {rank})
+            if hopeful:
+                hopeful_at = directory.clock
+            elif directory.clock - hopeful_at > patience:
+                raise self._giving_up(f"has waited {patience:g} s, and {self._shortage(records)}")
+            elif not said and directory.own.begun and directory.clock - hopeful_at > min(directory.timeout, 1):
+                said = True
+                log.warning(f"rank {rank} waits for up to {patience:g} s: it {self._shortage(records)}")
+            time.sleep(HURRIED)
+
+    def _taken_up(self, view: View) -> bool:
+        """Wait until all members have taken up ``view``, or it is plain that one will not."""
+        deadline = self.directory.clock + self.directory.timeout
+        while agreement.holds(view, records := self.directory.heard()) and self.directory.clock < deadline:
+            if None not in (offers := [records[rank].offer for rank in view.ranks]):
+                return all(offer == view for offer in offers)
+            time.sleep(HURRIED)
+        return False
+
+    def _install(self, view: View) -> None:
+        directory, rank, before = self.directory, self.place.rank, self.directory.own.view
+        group = self._connected(view)
+        if directory.own.name not in view.insiders:
+            self.position = None
+        with self._lock:
+            self.group, self._broken, self._wanted, self._newcomer = group, False, False, False
+            directory.publish(view=view, ready=False, position=self.position)
+        if rank == view.keeper:
+            group.hand_over(dict.fromkeys(view.owed, self._kept), [])
+        elif rank in view.owed:
+            (self._kept,) = group.hand_over({}, [view.keeper])
+        if view.order[1] > 1:
+            log.warning(_news(rank, before, view, self.position is None, directory.last(), self.place.size))
+
+    def _connected(self, view: View) -> Group:
+        """Build the group on a thread, which can be left behind if a member fails meanwhile."""
+        directory, built = self.directory, Future[Group]()
+        limits = max(directory.timeout, _BUILD_SECONDS), max(_STUCK_SECONDS, self.patience)
+        meeting = directory.address_of(view.keeper)
+
+        def build() -> None:
+            try:
+                built.set_result(Group(view, self.place.rank, directory.address[0], meeting, *limits))
+            except Exception as error:
+                built.set_exception(error)
+
+        threading.Thread(target=build, name="torchdecopt group", daemon=True).start()
+        deadline = directory.clock + 2 * limits[0]
+        while not wait([built], HURRIED).done:
+            if not agreement.holds(view, directory.heard()) or directory.clock > deadline:
+                raise GossipError("a member dropped out while the group was connecting")
+        return built.result()
+
+    def _left(self) -> list[int]:
+        return [rank for rank, record in self.directory.last().items() if record.left]
+
+    def _require_same_size(self) -> None:
+        for rank, record in self.directory.last().items() if self.directory.own.view is None else ():
+            if record.size != self.place.size and not record.left and (record.view or rank < self.place.rank):
+                self.leave()
+                raise MismatchError(
+                    f"the ranks disagree on WORLD_SIZE: rank {rank} has {record.size}, rank {self.place.rank} has "
+                    f"{self.place.size}; set up every rank alike"
+                )
+
+    def _shortage(self, records: agreement.Records) -> str:
+        missing = sorted(set(range(self.place.size)) - set(records))
+        deaf = [k for k, record in sorted(records.items()) if not agreement.in_touch(records, self.place.rank, [k])]
+        deaf.remove(self.place.rank)
+        text = f"gets no answer from {_ranks(missing)}" if missing else "hears all ranks"
+        text += f", is not heard by {_ranks(deaf)}" if deaf else ""
+        if not any(record.begun for record in records.values()):
+            host, port = self.place.master
+            return f"{text}. All must start; check that each runs once, and can reach {host}:{port}"
+        view = agreement.newest(records)
+        needed = self.quorum.needed({*self._left(), *(view.left if view else ())} - set(records))
+        return (
+            f"{text}. Training needs {needed} workers that all reach each other (min_workers); start the missing ones "
+            "again, or mend the network"
+        )
+
+    def _giving_up(self, reason: str) -> GossipError:
+        self.leave()
+        return GossipError(f"rank {self.place.rank} {reason}")
+
+
+def _news(rank: int, before: View | None, view: View, joins: bool, last: dict[int, Record], size: int) -> str:
+    tail = f"{len(view.ranks)} of {size} ranks " + ("go on" if view.quorate else "are too few to train")
+    if joins or before is None:
+        return f"rank {rank} has rejoined; {tail}"
+    gone = set(before.ranks) - set(view.ranks)
+    changes = {
+        "lost": sorted(gone - set(view.left)),
+        "left": sorted(gone & set(view.left)),
+        "rejoined": [k for k in view.ranks if k != rank and last[k].name not in view.insiders],
+    }
+    events = [f"{_ranks(ranks)} {event}" for event, ranks in changes.items() if ranks]
+    return f"rank {rank}: {', '.join(events) or 'reconnected'}; {tail}"
+
+
+def _ranks(ranks: list[int]) -> str:
+    return f"rank{'s' * (len(ranks) > 1)} {', '.join(map(str, ranks))}"
