@@ -47,7 +47,7 @@ METHODS = {
     "with 2 bits, no tuning": (ours, {"bits": 2}, [{}], False),
     "every 2nd step, no tuning": (ours, {"local_steps": 2}, [{}], False),
     "every 20th step (SPDO), no tuning": (ours, {"local_steps": RARE}, [{}], False),
-    "every 20th step (SPDO)": (ours, {"local_steps": RARE, "outer_momentum": 0.5}, [{}], True),
+    "every 20th step (SPDO)": (ours, {"local_steps": RARE}, [{}], True),
     "DDP, fp16": (rivals.HalfPrecision, {}, [{}], False),
     "DDP, PowerSGD": (rivals.PowerSGD, {}, [{"rank": rank} for rank in (2, 1, 4)], True),
     "local SGD, every 20th": (rivals.LocalSGD, {"every": RARE}, [{}], True),
@@ -134,8 +134,6 @@ class Study:
         if self.length > 1:  # as tuned for the usual run
             return self.like(length=1).tuned(name)
         build, settings, choices, own_lr = METHODS[name]
-        if self.task in ("language", "vision-adam"):  # under Adam it is the default, and the runs are shared
-            settings = {key: value for key, value in settings.items() if key != "outer_momentum"}
         if not own_lr:
             return build, settings, self.tuned("all-reduce")[2]
         if self.shards == "iid":

@@ -130,6 +130,17 @@ def test_the_defaults_keep_up_with_all_reduce_at_its_own_learning_rate(name, ove
     assert loss(stack.unstack()) < (1.4 if overlap else 1.25) * loss(all_reduce(name, 200).state_dict())
 
 
+def test_rare_rounds_of_sgd_take_shorter_steps_and_go_as_far_as_ddp():
+    stack = tdo.WorkerStack(nn.Linear(1, 1, bias=False), backend := tdo.InProcessBackend(Topology.one_peer(4)))
+    optimizer, places = tdo.decentralize(stack, optim.SGD(stack.parameters(), 0.1), backend, local_steps=20), []
+    for _ in range(400):
+        stack.module.weight.grad = torch.ones(4, 1, 1)
+        optimizer.step()
+        places.append(stack.module.weight.mean().item())
+    assert optimizer.tuning["lr_factor"] == 0.5 and optimizer.param_groups[0]["lr"] == 0.1
+    assert places[-21] - places[-1] == pytest.approx(20 * 0.1, rel=0.06)
+
+
 def test_workers_with_the_same_gradients_step_as_one_would():
     (stack, optimizer), model = simulation(graph=Topology.one_peer(6)), network()
     train(stack, optimizer, [0] * 6, 6, range(30))

@@ -113,9 +113,14 @@ def _recipe(
     if issubclass(method, DecentralizedSGD):
         gain = _DRIFT_GAIN / max(4, topology.period) if topology.n > 2 else 0.0  # two workers never part
         return {**recipe, "rescale": adaptive(optimizer.defaults), "drift_gain": gain}
-    # Longer steps do harm over so many of them, so there outer momentum makes up for the short ones.
-    lifted = shares and options.get("share_moments", True) and issubclass(method, SPDO | SONATA)
-    return {**recipe, "tracker_gain": _TRACKER_GAIN, "outer_momentum": _OUTER_MOMENTUM if lifted else 0.0}
+    recipe["tracker_gain"] = _TRACKER_GAIN
+    if not issubclass(method, SPDO | SONATA):
+        return recipe
+    # Long steps do harm over so many of them, so outer momentum makes up for short ones. With shared moments they
+    # are short as it is; SGD's are shortened, or a constant rate that suits DDP can diverge.
+    if isinstance(optimizer, torch.optim.SGD) and options.get("lam") is None:
+        return {**recipe, "outer_momentum": _OUTER_MOMENTUM, "rescale": bool(options.get("outer_momentum", True))}
+    return {**recipe, "outer_momentum": _OUTER_MOMENTUM if shares and options.get("share_moments", True) else 0.0}
 
 
 def _require_plain(model: nn.Module, optimizer: torch.optim.Optimizer) -> None:
