@@ -165,7 +165,8 @@ def main():
         lost |= faults(args.faults, random.Random(args.seed))
     if "restarts" in args.parts:
         lost |= restarts(["kill", "kill", "kill", "freeze"])
-    row("fault", "times", "median seconds lost", "most")
+    if lost:
+        row("fault", "times", "median seconds lost", "most")
     for kind, seconds in lost.items():
         row(kind, len(seconds), statistics.median(seconds), max(seconds))
     for width in (10, 1000) if "overhead" in args.parts else ():

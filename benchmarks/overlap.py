@@ -1,6 +1,6 @@
 """How much of the wait for messages `overlap=True` hides, over gloo between two network namespaces. Run as root.
 
-The wait is what a step takes on the slow link beyond what it takes on an instant one.
+The wait is all that gossip adds to a step, packing included.
 """
 
 import argparse
@@ -10,7 +10,7 @@ import statistics
 import sys
 import tempfile
 import time
-from itertools import pairwise
+from collections import defaultdict
 from pathlib import Path
 
 import torch
@@ -22,25 +22,29 @@ from torch.nn.functional import cross_entropy
 import torchdecopt as tdo
 from torchdecopt.experiment.models import Transformer
 
-RANKS, STEPS = 2, 60
+RANKS, TURNS, STEPS = 2, 8, 8
 
 
 def worker(rank, folder, batch):
     dist.init_process_group("gloo", f"file://{folder}/store", rank=rank, world_size=RANKS)
-    text, seconds = torch.randint(256, (batch, 33)), {}
+    text, runs, spent = torch.randint(256, (batch, 33)), {}, defaultdict(list)
     for name in ("alone", "waiting", "overlap"):
         model = Transformer([32], 256)
         optimizer = torch.optim.AdamW(model.parameters())
         if name != "alone":
             optimizer = tdo.decentralize(model, optimizer, overlap=name == "overlap")
+        runs[name] = model, optimizer
+    for name, (model, optimizer) in list(runs.items()) * TURNS:  # in turns, so that all meet the same machine
         marks = []
         for _ in range(STEPS):
             optimizer.zero_grad()
             cross_entropy(model(text[:, :-1]), text[:, 1:]).backward()
             optimizer.step()
             marks.append(time.perf_counter())
-        seconds[name] = statistics.mean(b - a for a, b in pairwise(marks[10:]))
-    optimizer.consensus_error()
+        spent[name].append((marks[-1] - marks[1]) / (STEPS - 2))
+        optimizer.state_dict()  # waits for a message that is under way
+    seconds = {name: statistics.median(turns) for name, turns in spent.items()}
+    dist.barrier()
     Path(folder, f"{rank}.json").write_text(json.dumps(seconds))
     dist.destroy_process_group()
 
@@ -56,16 +60,14 @@ def main():
     arguments = argparse.ArgumentParser(description=__doc__)
     arguments.add_argument("--delay", type=float, default=20, help="each way, in milliseconds")
     arguments.add_argument("--rate", type=float, default=10, help="in Mbit/s")
-    arguments.add_argument("--batch", type=int, default=160, help="sets the compute of a step")
+    arguments.add_argument("--batch", type=int, default=320, help="sets the compute of a step")
     args = arguments.parse_args()
     if "FOLDER" in os.environ:
         return worker(int(os.environ["RANK"]), os.environ["FOLDER"], args.batch)
-    instant, slow = measure(0, None), measure(args.delay / 1e3, 1e6 * args.rate / 8)
-    row("link", "ms a step: no gossip", "waiting for each message", "with overlap")
-    row("instant", *instant.values())
-    row("slow", *slow.values())
-    # Each is taken beyond its own launch's plain step, so that the machine's changing speed cancels.
-    waits = [slow[name] - slow["alone"] - instant[name] + instant["alone"] for name in ("waiting", "overlap")]
+    slow = measure(args.delay / 1e3, 1e6 * args.rate / 8)
+    row("ms a step: no gossip", "waiting for each message", "with overlap")
+    row(*slow.values())
+    waits = [slow[name] - slow["alone"] for name in ("waiting", "overlap")]
     print(f"overlap hides {100 * (1 - waits[1] / waits[0]):.0f}% of a wait of {waits[0]:.0f} ms")
 
 

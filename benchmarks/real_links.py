@@ -146,7 +146,7 @@ def measure(plan, link):
 def main():
     arguments = argparse.ArgumentParser(description=__doc__, formatter_class=argparse.RawDescriptionHelpFormatter)
     networks.add_study_options(arguments)
-    arguments.add_argument("--task", default="vision", choices=list(TASKS))
+    arguments.add_argument("--task", default="language", choices=list(TASKS))
     arguments.add_argument("--methods", nargs="+", default=METHODS, choices=list(networks.METHODS), metavar="NAME")
     arguments.add_argument("--links", nargs="*", default=LINKS, help="ms each way : Mbit/s, with 0 for no limit")
     arguments.add_argument("--whole", action="store_true")

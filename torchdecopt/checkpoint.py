@@ -131,7 +131,8 @@ class Checkpointer:
         numbers = self._own_numbers()
         self._good = self._known(bool(numbers) and not roster.has_rejoined)
         folder = self._folder(max(self._method.steps, max(numbers, default=0) + 1))
-        if problem := self._write(folder, progress):
+        # A rank that is ahead may remove the folder, if it finds it empty, just as this one has made it.
+        if problem := self._write(folder, progress) and self._write(folder, progress):
             (folder / self._file_name).unlink(missing_ok=True)
             raise CheckpointError(f"no checkpoint was made, and earlier ones are kept: {problem}")
         roster.notes["progress"] = progress
@@ -139,8 +140,10 @@ class Checkpointer:
             (folder / "complete").touch()
         for old in map(self._folder, numbers[: max(0, len(numbers) + 1 - self._keep)]):
             (old / self._file_name).unlink(missing_ok=True)
-            if not any(old.glob("*.pt*")):
-                shutil.rmtree(old, ignore_errors=True)
+            with suppress(OSError):  # other ranks may be at it too
+                if not _spans(old):
+                    (old / "complete").unlink(missing_ok=True)
+                    old.rmdir()
         return folder
 
     def _known(self, occupied: bool) -> list[int]:
@@ -307,7 +310,7 @@ class Checkpointer:
         return f"workers-{self._backend.workers[0]}-{self._backend.workers[-1]}.pt"
 
     def _numbers(self) -> list[int]:
-        names = (re.fullmatch(r"checkpoint-(\d+)", path.name) for path in self.directory.glob("checkpoint-*"))
+        names = (re.fullmatch(r"checkpoint-(\d+)", name) for name in _listing(self.directory))
         return sorted(int(name[1]) for name in names if name)
 
     def _own_numbers(self) -> list[int]:
@@ -322,9 +325,17 @@ class Checkpointer:
         return self._backend.gather(value, round=self._method.rounds)
 
 
+def _listing(folder: Path) -> list[str]:
+    """Empty for a folder that is not there, as when another rank has just removed it."""
+    try:
+        return os.listdir(folder)
+    except OSError:
+        return []
+
+
 def _spans(folder: Path) -> list[tuple[int, int]]:
     """The first and the last worker of each file."""
-    names = (re.fullmatch(r"workers-(\d+)-(\d+)\.pt", path.name) for path in folder.glob("*"))
+    names = (re.fullmatch(r"workers-(\d+)-(\d+)\.pt", name) for name in _listing(folder))
     return sorted((int(name[1]), int(name[2])) for name in names if name)
 
 

@@ -87,6 +87,12 @@ def test_a_run_with_faults_resumes_bit_for_bit(name):
     assert train(*fixed, 600, range(6)).error(range(6)) < 1e-7
 
 
+@pytest.mark.parametrize("name", mostly_slow(["dcatalyst", "coded", "decentralize, overlap"]))
+def test_the_last_worker_may_go_on_alone(name):
+    graph = Topology.one_peer(3) if "," in name else Topology.ring(3)
+    assert train(*simulation(name, Faults([(0, 3), (2, 3)], min_workers=1), graph), 400, [1]).error([1], [1]) < 1e-7
+
+
 def test_a_worker_returns_with_its_neighbours_model_and_no_momentum():
     def build(model, backend):
         return tdo.decentralize(model, torch.optim.Adam(model.parameters(), 0.05), backend)

@@ -189,6 +189,22 @@ def test_a_restarted_script_gets_the_step_the_schedule_and_the_start_ups_results
         assert fleet.seen(2)["first"] == 300 and fleet.seen(2)["lr"] == pytest.approx(0.05 * 0.995**320)
 
 
+def eager_saver(post):
+    backend = tdo.ElasticBackend(Topology.path(4), TIMEOUT)
+    optimizer = tdo.DecentralizedSGD(model := Squares(backend), backend, lr=0.1)
+    checkpoints = tdo.Checkpointer(post.folder / "checkpoints", optimizer, keep=1)
+    while optimizer.steps < 60:
+        step(model, optimizer)
+        checkpoints.save()
+
+
+def test_ranks_that_save_at_their_own_pace_on_one_disk_leave_each_other_alone():
+    with Fleet(4, eager_saver) as fleet:
+        assert not any(map(fleet.wait, range(4)))
+        files = (fleet.folder / "checkpoints").glob("*/*.pt")
+        assert [path.parent.name for path in files] == ["checkpoint-000060"] * 4
+
+
 def undisturbed(post):
     backend, found = tdo.ElasticBackend(Topology.ring(4), TIMEOUT), {}
     for name, build in EXACT.items():
