@@ -16,7 +16,7 @@ from torchdecopt.experiment.ranks import backend_for
 
 def build(*overrides):
     with initialize_config_dir(str(CONF), version_base="1.3"):
-        return Job(cfg := compose("config", list(overrides)), backend_for(None, cfg))
+        return Job(compose("config", list(overrides)), backend_for(None, 60))
 
 
 def solve(job):

@@ -189,6 +189,13 @@ def test_a_restarted_script_gets_the_step_the_schedule_and_the_start_ups_results
         assert fleet.seen(2)["first"] == 300 and fleet.seen(2)["lr"] == pytest.approx(0.05 * 0.995**320)
 
 
+def test_a_rank_whose_port_is_in_use_takes_another():
+    fleet = Fleet(2, trainer, "spdo", 2)
+    with socket.create_server(("127.0.0.1", fleet.port + 1)), fleet:
+        at_optimum(fleet, range(2))
+        assert f"rank 0 cannot listen on port {fleet.port + 1}" in fleet.log(0)
+
+
 def eager_saver(post):
     backend = tdo.ElasticBackend(Topology.path(4), TIMEOUT)
     optimizer = tdo.DecentralizedSGD(model := Squares(backend), backend, lr=0.1)

@@ -64,7 +64,7 @@ class Fleet(ExitStack):
     def __init__(self, size, function, *arguments, namespaces=False, **options):
         super().__init__()
         self.size, self.call, self.namespaces = size, (function, arguments, options), namespaces
-        self.port, self.processes = free_ports(size), {}
+        self.port, self.processes = free_ports(size + 1), {}
 
     @staticmethod
     def can_split():

@@ -44,7 +44,7 @@ class Job:
         if source.train is None and any(override.startswith("partition") for override in overrides):
             raise ValueError("each worker has its own file, so there is nothing to partition; drop that override")
         topology = together(control, lambda: instantiate(cfg.topology, _partial_=True, _convert_="all")(cfg.workers))
-        self.backend = backend_for(topology, cfg)
+        self.backend = backend_for(topology, cfg.timeout, cfg)
         shards = distribute(cfg, source, self.backend)
         model = together(control, lambda: _model(cfg, shards, len(self.backend.workers)))
         self.workload = Workload(cfg, shards, model, self.backend)

@@ -28,22 +28,22 @@ def one_worker_each() -> Topology:
     return Topology.path(int(os.environ["WORLD_SIZE"]) if launched() else 1)
 
 
-def backend_for(topology: Topology | None, cfg: DictConfig) -> GossipBackend:
-    """This process's backend. Without a topology, one that serves collectives only."""
+def backend_for(topology: Topology | None, timeout: float, cfg: DictConfig | None = None) -> GossipBackend:
+    """This process's backend, with the faults and elasticity of ``cfg``. Without a topology, one for collectives."""
     faults = None
-    if topology is not None and config.simulates_faults(cfg):
+    if topology is not None and cfg is not None and config.simulates_faults(cfg):
         if launched() or cfg.elastic:
             raise ValueError("the faults keys are for a simulation in one process; drop them, or torchrun and elastic")
         options: Any = OmegaConf.to_container(cfg.faults, resolve=True)
         faults = Faults(**options, min_workers=cfg.min_workers, seed=cfg.seed)
     graph = topology or one_worker_each()
-    if cfg.elastic:
+    if cfg is not None and cfg.elastic:
         least = None if topology is None else cfg.min_workers
-        return ElasticBackend(graph, cfg.timeout, min_workers=least, patience=cfg.patience)
+        return ElasticBackend(graph, timeout, min_workers=least, patience=cfg.patience)
     if not launched():
         return InProcessBackend(graph, faults)
-    init_process_group(timeout=cfg.timeout)
-    return DistributedBackend(graph, timeout=cfg.timeout)
+    init_process_group(timeout=timeout)
+    return DistributedBackend(graph, timeout=timeout)
 
 
 def from_rank_0(backend: GossipBackend, action: Callable[[], T]) -> T:

@@ -47,7 +47,7 @@ def _run(
     claims: ExitStack,
 ) -> dict[str, Any]:
     again = requeued() or (hydra is not None and hydra.mode == RunMode.MULTIRUN)
-    control = backend_for(None, cfg)
+    control = backend_for(None, cfg.timeout, cfg)
     chief, elastic = control.rank == 0, cfg.elastic
     plan = from_rank_0(control, lambda: _plan(cfg, directory, launch, again))
     # The directories are rank 0's, relative to the working directory if they lie in it, since hosts may differ.

@@ -13,16 +13,11 @@ _FIRST_PORT, _PORTS = 1024, 65536
 
 
 class Place(NamedTuple):
-    """A process's place in a job, as its launcher has named it.
-
-    Attributes:
-        master_is_taken: whether torchrun's own store has the master port.
-    """
+    """A process's place in a job, as its launcher has named it."""
 
     rank: int
     size: int
     master: Address
-    master_is_taken: bool
 
     @classmethod
     def from_environment(cls) -> "Place":
@@ -44,11 +39,14 @@ class Place(NamedTuple):
             found = sorted(socket.getaddrinfo(host, port, type=socket.SOCK_STREAM))  # IPv4 first
         except OSError as error:
             raise ValueError(f"MASTER_ADDR={host} has no address ({error}); name worker 0's host") from None
-        return cls(rank, size, (str(found[0][4][0]), port), os.environ.get("TORCHELASTIC_USE_AGENT_STORE") == "True")
+        return cls(rank, size, (str(found[0][4][0]), port))
 
     def port_of(self, rank: int) -> int:
-        """The port on which a rank listens unless it is in use, so that it can be found after a restart."""
-        port = self.master[1] + rank + self.master_is_taken
+        """The port on which a rank listens unless it is in use, so that it can be found after a restart.
+
+        The master port itself is left to torchrun.
+        """
+        port = self.master[1] + 1 + rank
         return port if port < _PORTS else port - _PORTS + _FIRST_PORT
 
 

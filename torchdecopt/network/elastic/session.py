@@ -310,7 +310,7 @@ class Session:
         text = f"gets no answer from {_ranks(missing)}" if missing else "hears all ranks"
         text += f", is not heard by {_ranks(deaf)}" if deaf else ""
         if not any(record.begun for record in records.values()):
-            host, port = self.place.master
+            host, port = self.place.master[0], self.place.port_of(0)
             return f"{text}. All must start; check that each runs once, and can reach {host}:{port}"
         view = agreement.newest(records)
         needed = self.quorum.needed({*self._left(), *(view.left if view else ())} - set(records))
