@@ -3,6 +3,7 @@
 import math
 import numbers
 from collections.abc import Collection, Mapping
+from datetime import timedelta
 from typing import Any
 
 
@@ -17,6 +18,11 @@ def number(name: str, value: Any, *, zero: bool = False, most: float = math.inf)
         return float(value)
     bounds = ("at least 0" if zero else "above 0") + (f" and at most {most:g}" if most < math.inf else "")
     raise ValueError(f"{name} must be a finite number {bounds}, got {value!r}")
+
+
+def seconds(name: str, value: float | timedelta) -> float:
+    """A positive duration."""
+    return number(name, value.total_seconds() if isinstance(value, timedelta) else value)
 
 
 def optional(name: str, value: Any, *, zero: bool = False) -> float | None:

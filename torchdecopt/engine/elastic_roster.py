@@ -66,9 +66,7 @@ class ElasticRoster(roster.Roster):
             with session.directly():
                 take()
         except GossipError as error:
-            if self._settled == session.view.name:
-                self.lose_message(error)
-            run.members = []
+            self.lose_message(error)
             run.mixer.restore(run.mixer.tally._replace(rounds=run.mixer.tally.rounds + 1))
         self._open = False
 

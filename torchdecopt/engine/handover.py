@@ -22,14 +22,14 @@ def wishes(run: Run) -> dict[str, Any]:
 
 def pack(run: Run, wished: dict[str, Any], notes: dict[str, Any]) -> dict[str, Any]:
     """The model, the inner optimizer and the schedules of this rank's first worker."""
-    state, own = snapshot.take(run), wishes(run)["checksums"]
+    state, unsaved, marks = snapshot.take(run), _unsaved(run), wished["checksums"]
     worker, first = next(iter(state["workers"].items()))
     kept = {key: value for key, value in first.items() if key.partition("/")[0] in _OF_THE_MODEL}
     state["workers"] = {worker: {**kept, "inner": roster.without_momentum(first.get("inner", {}))}}
-    differing = [name for name, mark in wished["checksums"].items() if own.get(name, mark) != mark]
+    differing = [name for name in marks if name in unsaved and startup.checksum(unsaved[name][0]) != marks[name]]
     return {
         "state": state,
-        "unsaved": {name: _unsaved(run)[name][0].clone() for name in differing},
+        "unsaved": {name: unsaved[name][0].clone() for name in differing},
         "schedulers": [[type(found).__name__, _numbers(found)] for found in _schedulers(run)],
         "notes": notes,
     }

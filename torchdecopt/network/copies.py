@@ -76,9 +76,10 @@ class Copies:
         The last link to need a copy takes the origin itself, so that the two are never held at once.
         """
         name = f"pair/{link}"
-        known = {key for key in (*self._tensors, *self._loaded) if key.startswith("pair/")}
-        if self._origin is not None and values == 1 and name not in known and len(known) == links - 1:
-            self._tensors[name], self._holders[name], self._origin = self._origin[:, None], hosted, None
+        if self._origin is not None and values == 1:
+            known = {key for key in (*self._tensors, *self._loaded) if key.startswith("pair/")}
+            if name not in known and len(known) == links - 1:
+                self._tensors[name], self._holders[name], self._origin = self._origin[:, None], hosted, None
         return name, self.get(name, hosted, values, values, coding)
 
     def put(self, name: str, rows: Tensor, coding: Coding) -> None:

@@ -286,7 +286,7 @@ class DistributedBackend(GroupBackend):
         rank, own = dist.get_rank(group), group or dist.group.WORLD
         if rank < 0:
             raise ValueError(f"rank {dist.get_rank()} is not in the group; build the backend on members only")
-        seconds = checks.number("timeout", timeout.total_seconds() if isinstance(timeout, timedelta) else timeout)
+        seconds = checks.seconds("timeout", timeout)
         super().__init__(topology, rank, own, dist.get_process_group_ranks(own), devices.carriers(group), seconds)
         self.group = group
 

@@ -58,6 +58,7 @@ class Mixer:
         self._exchanges_before, self._subject, self._note = 0, "", ""
         self._messages: list[str] = []  # the names of this round's coded messages
         self._scratch = Scratch()
+        self._weights: Sequence[sparse.csr_array] = ()
         self.regraph(backend.graph)
 
     def regraph(
@@ -69,12 +70,10 @@ class Mixer:
             weights: in place of its own matrices, where links are down. Operators still follow its spectrum.
             present: in a simulation with faults, the rows that polls ask. Those are taken to get through.
         """
-        if topology is not getattr(self, "topology", None) or weights is not None or self._lossy:
+        if (weights := weights or topology.sparse_weights) is not self._weights:
             self._routes: dict[str, Route] = {}
             self._plans: dict[Gossip, Plan] = {}
-        self.topology: Topology = topology
-        self._weights, self.present = weights or topology.sparse_weights, present
-        self._lossy: bool = weights is not None
+        self.topology, self._weights, self.present = topology, weights, present
 
     @contextmanager
     def round(self, subject: str = "", note: str = "", counted: bool = True) -> Iterator[None]:

@@ -75,7 +75,7 @@ class ElasticBackend(GossipBackend):
         membership.require_undirected(topology)
         place = Place.from_environment()
         super().__init__(topology, place.rank, place.size, stacked=getattr(topology, "n", 0) > place.size)
-        self.timeout = checks.number("timeout", timeout.total_seconds() if isinstance(timeout, timedelta) else timeout)
+        self.timeout = checks.seconds("timeout", timeout)
         waits = checks.optional("patience", patience) or max(_PATIENCE * self.timeout, _LEAST_PATIENCE)
         quorum(topology.n, min_workers)
         self.min_workers, self.state_dir = min_workers, Path(state_dir).resolve()

@@ -62,11 +62,6 @@ class Session:
         assert view is not None
         return view
 
-    @property
-    def broken(self) -> bool:
-        """Whether the group has failed, and no new one is in force."""
-        return self._broken
-
     def meet(self, patience: float) -> bytes | None:
         """Start the job with all other ranks or, if it is under way, return its prologue."""
         self._regroup(False, patience)
