@@ -16,6 +16,7 @@ from torchdecopt.engine.layout import by_worker
 from torchdecopt.experiment.data.shards import Shards
 from torchdecopt.experiment.losses import LOSSES
 from torchdecopt.experiment.models import Linear
+from torchdecopt.experiment.products import LARGE, Products, products
 from torchdecopt.network.backend import GossipBackend
 from torchdecopt.simulation import WorkerStack
 
@@ -130,14 +131,8 @@ class Workload:
         module, blocks = self.stack.module, self._blocks
         assert isinstance(module, nn.Linear)
         if batch is not None:
-            blocks = [
-                (
-                    range(len(self.sizes)),
-                    self.shards.inputs.flatten(1)[batch[0]],
-                    self.shards.targets[batch[0]],
-                    batch[1],
-                )
-            ]
+            samples = Products(self.shards.inputs.flatten(1)[batch[0]])
+            blocks = [(range(len(self.sizes)), samples, self.shards.targets[batch[0]], batch[1])]
         params = [p for p in (module.weight, module.bias) if p is not None]
         values = [by_worker(p, self.backend) for p in params]
         grads = [by_worker(p.grad, self.backend) for p in params if p.grad is not None]
@@ -148,26 +143,27 @@ class Workload:
                 continue
             if len(wanted) < len(members):
                 rows, within = wanted, [row - members.start for row in wanted]
-                inputs, targets, weights = inputs[within], targets[within], weights[within]
-            outputs = values[0][rows] @ inputs.mT
+                inputs, targets, weights = inputs.of(within), targets[within], weights[within]
+            outputs = inputs.outputs(values[0][rows]).contiguous()
             if len(values) > 1:
                 outputs += values[1][rows][..., None]
             with torch.enable_grad():
                 each = self.loss.value(outputs.requires_grad_(), targets)
                 (errors,) = torch.autograd.grad(each, outputs, weights)
             losses[rows] = (each * weights).sum(1)
-            grads[0][rows] = errors @ inputs
+            grads[0][rows] = inputs.gradient(errors)
             if len(grads) > 1:
                 grads[1][rows] = errors.sum(2)
 
-    def _group(self) -> Iterator[tuple[range, Tensor, Tensor, Tensor]]:
+    def _group(self) -> Iterator[tuple[range, Products, Tensor, Tensor]]:
         """Runs of workers with their samples stacked; shorter shards are padded with weight 0."""
         inputs, start = self.shards.inputs.flatten(1), 0
         while start < len(self.sizes):
             stop = start + 1
             while (
                 stop < len(self.sizes)
-                and (stop + 1 - start) * max(self.sizes[start : stop + 1]) * inputs[0].nbytes <= _BLOCK_BYTES
+                and (longest := max(self.sizes[start : stop + 1])) * inputs.shape[1] < LARGE
+                and (stop + 1 - start) * longest * inputs[0].nbytes <= _BLOCK_BYTES
             ):
                 stop += 1
             sizes, span = self.sizes[start:stop], slice(self._starts[start], self._starts[stop])
@@ -180,7 +176,7 @@ class Workload:
                 else pad_sequence(list(t.split(sizes)), batch_first=True)
                 for t in (inputs[span], self.shards.targets[span], weights)
             )
-            yield range(start, stop), x, y, w
+            yield range(start, stop), products(x), y, w
             start = stop
 
     def _general(self, row: int, batch: tuple[Tensor, Tensor] | None, step: int) -> Tensor:
