@@ -9,7 +9,6 @@ from hypothesis import strategies as st
 
 import torchdecopt as tdo
 from torchdecopt import Topology
-from torchdecopt.network.gossip import TreeAverage
 from torchdecopt.network.mixer import Mixer
 from torchdecopt.network.streams import Streams
 
@@ -146,12 +145,13 @@ def test_an_exchange_allocates_nothing_of_the_models_size():
 
 
 @given(graphs, st.integers(0, 99))
-def test_the_tree_average_is_exact_and_takes_no_more_than_two_diameters(graph, seed):
+def test_the_tree_average_is_exact_and_takes_two_radii_and_two_messages_a_worker(graph, seed):
     backend, x = tdo.InProcessBackend(graph), torch.from_numpy(np.random.default_rng(seed).normal(size=(graph.n, 5)))
-    torch.testing.assert_close(backend.mix(x.clone(), TreeAverage()), x.mean(0).expand_as(x), rtol=0, atol=1e-14)
-    plan = TreeAverage().plan(graph)
+    torch.testing.assert_close(backend.mix(x.clone(), tdo.TreeAverage()), x.mean(0).expand_as(x), rtol=0, atol=1e-14)
+    plan = tdo.TreeAverage().plan(graph)
     allowed = graph.matrix().numpy() > 0
-    assert backend.exchanges <= 2 * max(1, graph.diameter)
+    assert backend.exchanges == tdo.TreeAverage().exchanges(graph) == 2 * max(1, nx.radius(nx.Graph(allowed)))
+    assert backend.bytes_sent == pytest.approx(2 * (graph.n - 1) / graph.n * x[0].nbytes)
     assert all(allowed[matrix.nonzero()].all() for matrix in (*plan.inward, *plan.outward))
 
 

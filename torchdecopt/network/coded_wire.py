@@ -4,9 +4,9 @@ import torch
 from torch import Tensor
 
 from torchdecopt.network import packing
-from torchdecopt.network.codec import MOST_BITS, BlockCode
+from torchdecopt.network.codec import BlockCode
 from torchdecopt.network.copies import Coding, Copies
-from torchdecopt.network.gossip import Plan, Relay
+from torchdecopt.network.gossip import Plan
 from torchdecopt.network.moment_code import LogCode
 from torchdecopt.network.route import Scratch
 from torchdecopt.network.streams import Streams, Trip
@@ -26,7 +26,7 @@ class CodedWire(Wire):
     def __init__(
         self, streams: Streams, plan: Plan, trip: Trip, scratch: Scratch, coding: Coding, copies: Copies, name: str
     ) -> None:
-        self._coding, self._copies, self._name = coding, copies, name
+        self.coding, self.copies, self.name = coding, copies, name
         self._moments = torch.cat(list(streams.moments), 1) if streams.moments else None
         padded = [
             [coding.blocks.pad(a, a.new_empty(len(a), coding.blocks.width)) for a in kind] for kind in streams[:2]
@@ -39,22 +39,35 @@ class CodedWire(Wire):
         return self._code(hop).size(self.payload) + raw + moments
 
     def travel(self, in_place: bool = False) -> Streams:
-        mixed, unpad = super().travel(in_place=False), self._coding.blocks.unpad
+        mixed, unpad = super().travel(in_place=False), self.coding.blocks.unpad
         moments = () if self._moments is None else [self._moments]
         return mixed._replace(values=[*map(unpad, mixed.values)], changes=[*map(unpad, mixed.changes)], moments=moments)
 
     def gossip(self) -> tuple[Moves, float]:
         moves, gain = super().gossip()
         # At 2 bits the public copies lag so far that whole moves would make the workers swing ever wider.
-        return moves, gain / 2 if self._coding.bits == 2 else gain
+        return moves, gain / 2 if self.coding.bits == 2 else gain
 
     def trade(self, hop: int, x: Tensor, settles: bool) -> tuple[Tensor, Tensor]:
+        route = self.trip.routes[hop]
+        if settles and (remembered := self.remembered()):
+            name = f"{self.name}/{route.name}"
+            public = self.copies.get(name, route.sources, len(self.streams.values), remembered, self.coding)
+            sources = self.carry(hop, x, public)
+            self.copies.put(name, sources[:, : public.shape[1]].clone(), self.coding)
+        else:
+            sources = self.carry(hop, x, None)
+        return sources[route.own].clone(), sources
+
+    def remembered(self) -> int:
+        """The leading streams that have public copies."""
+        return len(self.streams.values) + (0 if self.coding.noisy else len(self.streams.changes))
+
+    def carry(self, hop: int, x: Tensor, public: Tensor | None) -> Tensor:
+        """One exchange of ``x``, coded against the ``public`` copies of the route's sources; returns those, decoded."""
         route, payload, code = self.trip.routes[hop], self.payload, self._code(hop)
-        values, name = len(self.streams.values), f"{self._name}/{route.name}"
-        remembered = (values if self._coding.noisy else values + len(self.streams.changes)) * settles
         difference = x[:, :payload].clone(memory_format=torch.contiguous_format)
-        if remembered:
-            public = self._copies.get(name, route.sources, values, remembered, self._coding)
+        if public is not None:
             difference[:, : public.shape[1]] -= public[route.own]
         moments = self._moments if self._shares(hop) else None
         sent = packing.joined(
@@ -66,38 +79,17 @@ class CodedWire(Wire):
         fields, sources = packing.Fields(heard), x.new_empty(len(heard), x.shape[1])
         sources[:, :payload] = code.decode(fields, x.new_empty(len(heard), payload))
         sources[:, payload:] = fields.take(x.shape[1] - payload, x.dtype)
-        if remembered:
-            public = public + sources[:, : public.shape[1]]
-            sources[:, : public.shape[1]] = public
-            self._copies.put(name, public, self._coding)
+        if public is not None:
+            sources[:, : public.shape[1]] += public
         if moments is not None:
             self._moments = self._mixed_moments(hop, moments, heard[:, -LogCode().size(moments.shape[1]) :])
-        return sources[route.own].clone(), sources
-
-    def relay(self, plan: Relay) -> Tensor:
-        """Through a hub. All take the mean as it was coded, except the hub, which makes up the sum."""
-        payload, body, message = self.payload, self.body, self.message
-        public, sources = self.trade(0, message, True)
-        mean, total = self.scratch.like("a", message), self.scratch.like("b", message)
-        self.combine(0, public, sources, mean, change=True)
-        mean[:, :body] += public[:, :body]
-        seen, sources = self.trade(1, mean, True)
-        self.combine(1, seen, sources, total, change=False)
-        total[:, :body] -= public[:, :body]
-        route = self.trip.routes[1]
-        if plan.root in (hosted := route.sources[route.own]):
-            row = hosted.index(plan.root)
-            total[row, :payload] += route.workers * (mean[row, :payload] - seen[row, :payload])
-        return total
+        return sources
 
     def _code(self, hop: int) -> BlockCode:
-        bits = self._coding.bits
-        if isinstance(self.plan, Relay) and hop:  # the hub bears the error of all the workers
-            bits = min(MOST_BITS, bits + self.trip.routes[hop].workers.bit_length())
-        return BlockCode(bits, self.message.dtype)
+        return BlockCode(self.coding.bits, self.message.dtype)
 
     def _shares(self, hop: int) -> bool:
-        return not hop or isinstance(self.plan, Relay)
+        return not hop
 
     def _mixed_moments(self, hop: int, own: Tensor, heard: Tensor) -> Tensor:
         targets, sources, weights = self.trip.routes[hop].edges(own)

@@ -3,6 +3,7 @@
 import math
 from abc import ABC, abstractmethod
 from dataclasses import dataclass
+from functools import lru_cache
 
 import numpy as np
 from scipy import sparse
@@ -10,6 +11,8 @@ from scipy.sparse import csgraph
 
 from torchdecopt import checks
 from torchdecopt.network.topology import Topology
+
+_CENTRE_TRIES = 16  # it takes more only to prove it of graphs such as rings, where any worker is a centre
 
 
 @dataclass(frozen=True)
@@ -33,7 +36,15 @@ class Relay:
 
     inward: tuple[sparse.csr_array, ...]
     outward: tuple[sparse.csr_array, ...]
-    root: int
+    depths: np.ndarray  # each worker's distance from the root
+    sizes: np.ndarray  # the workers in its subtree
+
+    def speakers(self, hop: int) -> np.ndarray:
+        """For each worker, the size of its subtree if it sends in that exchange, and otherwise 0."""
+        levels = len(self.inward)
+        if hop < levels:
+            return self.sizes * (self.depths == levels - hop)
+        return self.sizes * ((self.depths == hop - levels) & (self.sizes > 1))
 
 
 @dataclass(frozen=True)
@@ -58,6 +69,10 @@ class Gossip(ABC):
     @abstractmethod
     def plan(self, topology: Topology) -> Plan:
         """The exchanges that the operator makes on ``topology``."""
+
+    def exchanges(self, topology: Topology) -> int:
+        """How many it is asked to make there."""
+        return self.steps
 
 
 class PlainGossip(Gossip):
@@ -121,19 +136,44 @@ class HubAverage(Gossip):
 
 
 class TreeAverage(Gossip):
-    """The exact average over the graph's own edges, in twice as many exchanges as its spanning tree is deep."""
+    """The exact average over the graph's own edges: in to the root of a spanning tree, and out again.
+
+    It takes twice as many exchanges as the tree is deep, but a worker sends only two messages on average,
+    however many that is. The graph's weights play no part.
+    """
+
+    def __init__(self) -> None:
+        super().__init__()
 
     def plan(self, topology: Topology) -> Relay:
-        # The middle of a long shortest path is a centre of the graph, or close to one.
-        end = int(csgraph.dijkstra(topology.links, unweighted=True, indices=0).argmax())
-        distances, parents = csgraph.dijkstra(topology.links, unweighted=True, indices=end, return_predecessors=True)
-        root = int(distances.argmax())
-        for _ in range(int(distances[root]) // 2):
-            root = int(parents[root])
-        return _relay(topology, root)
+        return _relay(topology, _centre(topology)[0])
+
+    def exchanges(self, topology: Topology) -> int:
+        return 2 * max(1, _centre(topology)[1])
 
     def __repr__(self) -> str:
         return "TreeAverage()"
+
+
+@lru_cache(maxsize=4)
+def _centre(topology: Topology) -> tuple[int, int]:
+    """A worker that is as near as any to the farthest from it, and that distance.
+
+    The distances from far workers bound everyone's from below, and the worker with the least bound is tried next.
+    """
+
+    def distances(worker: int) -> np.ndarray:
+        return csgraph.dijkstra(topology.links, unweighted=True, indices=worker)
+
+    bounds = distances(int(np.diff(topology.links.indptr).argmax()))
+    present, tried = np.isfinite(bounds), []
+    for _ in range(_CENTRE_TRIES):
+        reach = np.where(present, distances(worker := int(bounds.argmin())), 0)
+        tried.append((int(reach.max()), worker))
+        if min(tried)[0] <= bounds[worker]:
+            break
+        bounds = np.maximum(bounds, distances(int(reach.argmax())))
+    return min(tried)[::-1]
 
 
 def _relay(topology: Topology, root: int) -> Relay:
@@ -147,7 +187,7 @@ def _relay(topology: Topology, root: int) -> Relay:
         inward.append(sparse.csr_array((shares, (parents[children], children)), shape=shape))
         sources = np.where(depths == depth, parents, everyone)
         outward.append(sparse.csr_array((np.ones(n), (everyone, sources)), shape=shape))
-    return Relay(tuple(inward), tuple(reversed(outward)), root)
+    return Relay(tuple(inward), tuple(reversed(outward)), depths, sizes)
 
 
 def checked(gossip: Gossip | None, topology: Topology) -> Gossip | None:

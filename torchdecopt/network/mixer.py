@@ -10,6 +10,7 @@ from scipy import sparse
 from torch import Tensor
 
 from torchdecopt.network import courier
+from torchdecopt.network.coded_relay import CodedRelay
 from torchdecopt.network.coded_wire import CodedWire
 from torchdecopt.network.copies import Coding, Copies
 from torchdecopt.network.gossip import Gossip, InTurn, Plan, Relay, Schedule
@@ -128,7 +129,8 @@ class Mixer:
         else:
             kind = f"{len(streams.values)}+{len(streams.changes)}"
             self._messages.append(f"{kind}#{sum(name.startswith(kind) for name in self._messages)}")
-            wire = CodedWire(streams, plan, trip, self._scratch, coding, self.copies, self._messages[-1])
+            coded = CodedRelay if isinstance(plan, Relay) else CodedWire
+            wire = coded(streams, plan, trip, self._scratch, coding, self.copies, self._messages[-1])
         return self._launch(wire, trip, partial(wire.travel, in_place), background)
 
     def start_parameters(
