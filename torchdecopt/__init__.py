@@ -6,6 +6,7 @@ The names in ``__all__`` are the public interface; the modules behind them may c
 from torchdecopt import presets, prox
 from torchdecopt.checkpoint import Checkpointer
 from torchdecopt.diagnostics import Constants, estimate_constants, sample_dissimilarity
+from torchdecopt.engine.convergence import Convergence
 from torchdecopt.engine.optimizer import DecentralizedOptimizer
 from torchdecopt.errors import CheckpointError, GossipError, MismatchError, NonFiniteError
 from torchdecopt.network.backend import GossipBackend, InProcessBackend
@@ -13,7 +14,7 @@ from torchdecopt.network.codec import Quantize
 from torchdecopt.network.distributed import DistributedBackend
 from torchdecopt.network.elastic.backend import ElasticBackend
 from torchdecopt.network.faults import Faults
-from torchdecopt.network.gossip import ChebyshevGossip, FastGossip, HubAverage, PlainGossip
+from torchdecopt.network.gossip import ChebyshevGossip, FastGossip, HubAverage, PlainGossip, TreeAverage
 from torchdecopt.network.rendezvous import init_process_group
 from torchdecopt.network.topology import Topology
 from torchdecopt.optim.accelerated_spdo import AcceleratedSPDO
@@ -33,6 +34,7 @@ from torchdecopt.partitions import dirichlet_shard
 from torchdecopt.simulation import WorkerStack
 from torchdecopt.solvers.barzilai_borwein import BarzilaiBorwein
 from torchdecopt.solvers.gradient import AcceleratedProximalGradient, GradientDescent, NesterovDescent
+from torchdecopt.solvers.lbfgs import LBFGS
 from torchdecopt.solvers.stopping import AbsoluteTolerance, GeometricTightening, PolynomialTightening, RelativeTolerance
 from torchdecopt.solvers.torch_solver import TorchSolver
 
@@ -40,6 +42,7 @@ __version__ = "0.1.0"
 
 __all__ = [
     "DPAG",
+    "LBFGS",
     "PMGTLSVRG",
     "PUDA",
     "SONATA",
@@ -53,6 +56,7 @@ __all__ = [
     "CheckpointError",
     "Checkpointer",
     "Constants",
+    "Convergence",
     "DCatalyst",
     "DecentralizedOptimizer",
     "DecentralizedSGD",
@@ -78,6 +82,7 @@ __all__ = [
     "RelativeTolerance",
     "Topology",
     "TorchSolver",
+    "TreeAverage",
     "WorkerStack",
     "decentralize",
     "dirichlet_shard",

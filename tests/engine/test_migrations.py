@@ -49,8 +49,11 @@ def test_a_fresh_run_goes_as_it_did(name, states):
     run = RUNS[name]()
     state = run[0].state_dict()
     if "recipe/gradual" in state["shared"] and "SPDO" in state["setup"]["method"]:
-        state["shared"]["recipe/gradual"] = False  # the one change: the release jumped at a round's end
-        run[0].load_state_dict(state)
+        state["shared"]["recipe/gradual"] = False  # the release jumped at a round's end
+    for part in (state["shared"], *state["workers"].values()):
+        for key in [key for key in part if key.startswith(("lbfgs/", "guard/"))]:
+            del part[key]  # the release had neither
+    run[0].load_state_dict(state)
     pinned.follow(*run, pinned.SAVED_AT)
     assert_as_released(name, run, states[name])
 

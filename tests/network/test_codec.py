@@ -155,7 +155,7 @@ def test_bytes_sent_is_what_the_transport_was_handed_and_ranks_match_the_simulat
 
 
 @pytest.mark.slow
-@pytest.mark.parametrize("name", ["accelerated-spdo", "s-dane", "local-spdo"])
+@pytest.mark.parametrize("name", ["accelerated-spdo", "accelerated-spdo-tree", "s-dane", "local-spdo"])
 def test_a_coded_run_resumes_on_other_ranks(name, tmp_path):
     def leg(rank, connect):
         problem, optimizer = CASES[name].build(connect(CASES[name].topology), codec=Quantize(8))
@@ -177,3 +177,19 @@ def test_a_coded_run_resumes_on_other_ranks(name, tmp_path):
 def test_impossible_bits_are_refused(bits):
     with pytest.raises(ValueError, match="bits must be"):
         Quantize(bits)
+
+
+@pytest.mark.slow
+@pytest.mark.parametrize("gossip", [None, tdo.TreeAverage()])
+def test_self_tuning_reaches_the_exact_optimum_on_coded_messages(gossip):
+    generator = torch.Generator().manual_seed(0)
+    weights, targets = torch.rand(2, 9, 640, generator=generator, dtype=torch.float64) + 0.1
+    optimum, costs = (weights * targets).sum(0) / weights.sum(0), []
+    for codec in (None, Quantize()):
+        x = torch.zeros(9, 640, dtype=torch.float64, requires_grad=True)
+        optimizer = tdo.AcceleratedSPDO([x], tdo.InProcessBackend(tdo.Topology.ring(9)), gossip=gossip, codec=codec)
+        while (x - optimum).abs().max() > 1e-11 and optimizer.rounds < 300:
+            optimizer.step(lambda x=x: setattr(x, "grad", weights * (x.detach() - targets)))
+        assert (x - optimum).abs().max() <= 1e-11
+        costs.append(optimizer.bytes_sent)
+    assert costs[1] < costs[0] / 4

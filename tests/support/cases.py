@@ -102,6 +102,7 @@ CASES = {
     "accelerated-spdo-no-mu": smooth(tdo.AcceleratedSPDO, {}),
     "accelerated-spdo-fixed": smooth(tdo.AcceleratedSPDO, {**FIXED, "mu": MU, "tracker_init": "zero"}),
     "accelerated-spdo-convex": smooth(tdo.AcceleratedSPDO, {**FIXED, "mu": 0.0}),
+    "accelerated-spdo-tree": smooth(tdo.AcceleratedSPDO, {"gossip": tdo.TreeAverage()}, topology=tdo.Topology.ring(5)),
     "sonata": Case(tdo.SONATA, {}),
     "sonata-nesterov": Case(tdo.SONATA, {"lam": 1.0, "inner": tdo.NesterovDescent()}),
     "sonata-linear": Case(tdo.SONATA, {"surrogate": "linear"}),

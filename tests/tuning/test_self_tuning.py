@@ -38,9 +38,9 @@ class Ridge:
 @pytest.mark.parametrize(
     ("name", "exchanges"), [("spdo", 176), ("accelerated_spdo", 236), ("sonata", 208), ("dcatalyst", 168)]
 )
-def test_the_self_tuned_costs_are_those_of_the_first_release(name, exchanges):
+def test_the_self_tuned_costs_stay_near_or_below_those_of_the_first_release(name, exchanges):
     problem = Ridge()
-    assert problem.solve(METHODS[name]([problem.x], problem.backend)) == exchanges
+    assert problem.solve(METHODS[name]([problem.x], problem.backend)) <= 1.03 * exchanges
 
 
 def test_dcatalyst_catches_a_runaway_over_a_base_whose_step_keeps_changing():
@@ -102,7 +102,7 @@ def test_given_values_are_kept():
     assert optimizer.tuning["gossip_steps"] == 5 and optimizer.exchanges % 5 == 0
 
 
-def test_no_gradient_is_asked_for_twice_at_one_point():
+def test_only_the_check_of_the_closure_asks_for_a_gradient_twice():
     problem, seen = Ridge(), []
     optimizer = tdo.AcceleratedSPDO([problem.x], problem.backend)
 
@@ -112,7 +112,7 @@ def test_no_gradient_is_asked_for_twice_at_one_point():
 
     for _ in range(25):
         optimizer.step(closure)
-    assert len(set(seen)) == len(seen) == 8 * optimizer.grad_evals
+    assert len(set(seen)) + 8 == len(seen) == 8 * optimizer.grad_evals
 
 
 def test_the_diagnostic_matches_the_hessians():

@@ -185,14 +185,14 @@ class Layout:
 
     def narrow(self, rows: Tensor, part: "Layout") -> Tensor:
         """The columns of ``rows`` that belong to ``part``."""
-        return rows if part is self else torch.cat(self._columns(rows, part), 1)
+        return rows if part is self else torch.cat(self._columns(rows, part), -1)
 
     def widen(self, narrow: Tensor, part: "Layout", rest: Tensor) -> Tensor:
         """The inverse of :meth:`narrow`; the other columns come from ``rest``."""
         if part is self:
             return narrow
         result = rest.clone()
-        for columns, piece in zip(self._columns(result, part), narrow.split(part.sizes, 1), strict=True):
+        for columns, piece in zip(self._columns(result, part), narrow.split(part.sizes, -1), strict=True):
             columns.copy_(piece)
         return result
 
@@ -254,7 +254,7 @@ class Layout:
         return sum(values, x.new_zeros(len(x)))
 
     def _columns(self, rows: Tensor, part: "Layout") -> list[Tensor]:
-        pieces = dict(zip(self.keys, rows.split(self.sizes, 1), strict=True))
+        pieces = dict(zip(self.keys, rows.split(self.sizes, -1), strict=True))
         return [pieces[key] for key in part.keys]
 
     def _regularised(self, groups: Groups) -> Iterator[tuple[Prox, slice, list[tuple[int, ...]]]]:

@@ -16,6 +16,16 @@ _RENAMED = {
     "similarity/strikes": "similarity/backoffs",
     "outer/runaway/best": "outer/best_residual",
 }
+_DEFAULT_SOLVERS = ("BarzilaiBorwein", "automatic")
+
+
+def with_defaults_of(setup: Mapping[str, Any], own: Mapping[str, Any]) -> Mapping[str, Any]:
+    """A saved ``setup``, where a choice that was once the default stands for the default in the loader's ``own``.
+
+    Such a state has no pairs for L-BFGS, so the run goes on with the solver that it had.
+    """
+    inner = "inner solver"
+    return {**setup, inner: own[inner]} if (setup.get(inner), own.get(inner)) == _DEFAULT_SOLVERS else setup
 
 
 def from_format_1(state: Mapping[str, Any]) -> dict[str, Any]:

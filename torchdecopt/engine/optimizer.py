@@ -10,6 +10,7 @@ from torch import Tensor, nn
 from torchdecopt import checks
 from torchdecopt.engine import groups, portable, resuming, snapshot, startup
 from torchdecopt.engine.buffers import Buffers
+from torchdecopt.engine.convergence import Convergence, Judge
 from torchdecopt.engine.driver import Driver
 from torchdecopt.engine.layout import by_worker
 from torchdecopt.engine.link import Fault
@@ -132,7 +133,7 @@ class DecentralizedOptimizer(HookedOptimizer):
         gossiped = checks.choice("buffers", buffers, ("gossip", "local")) == "gossip"
         if isinstance(params, nn.Module):
             module, params = params, params.parameters()
-        self.backend = rule.backend
+        self.backend, self._judge = rule.backend, Judge()
         stepwise = rule.work if isinstance(rule.work, StepwiseWork) else None
         self._takes_prox = rule.supports.prox and stepwise is None
         traffic = Traffic(stepwise, codec, overlap, share_moments, rescale, rule.settings.get("outer_momentum", 0))
@@ -279,6 +280,21 @@ class DecentralizedOptimizer(HookedOptimizer):
                 rows = rows.to(total)
                 total += (rows - backend.mean(rows, round=self.rounds)).square_().sum(1, keepdim=True)
             return float(backend.mean(total, round=self.rounds))
+
+    def converged(self, closure: Callable[..., Any], tolerance: float = 1e-4) -> Convergence:
+        """Collective: whether to stop, as in ``while not opt.converged(closure): opt.step(closure)``.
+
+        The answer is true once the global gradient at the mean model has a norm of at most ``tolerance``, or
+        has stopped falling at the rounding floor of the parameters' dtype, which takes a few calls to see.
+        It changes nothing in the run. It costs a call of ``closure``, on all of the worker's data, and two
+        all-reduces of the model, none of them counted; on a slow network, ask every ten rounds or so.
+        """
+        if not callable(closure):
+            raise TypeError(f"converged needs the closure that computes the local gradient, got {closure!r}")
+        tolerance = checks.number("tolerance", tolerance, zero=True)
+        with torch.no_grad(), self.backend.naming_collectives("converged()"):
+            self.driver.await_message()
+            return self._judge.ask(self.driver, closure, tolerance)
 
     def add_param_group(self, param_group: dict[str, Any]) -> None:
         if self._adopted is not None:

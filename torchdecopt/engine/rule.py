@@ -34,11 +34,13 @@ class Pace(NamedTuple):
         delta: a proximal weight that makes the rule quick, if it knows one.
         rounds: how many it then needs.
         guarded: whether it notices by itself that the iterates are running away.
+        retreated: whether it has just gone back to an earlier point for that reason.
     """
 
     delta: float | None
     rounds: int
     guarded: bool = False
+    retreated: bool = False
 
     def stretched(self, rounds: int) -> "Pace":
         """Lengthened to at least ``rounds``: a longer loop can solve a weaker term."""

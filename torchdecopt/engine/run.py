@@ -133,7 +133,7 @@ class Run:
         part, rounds = part or self.layout, self.mixer.tally.rounds
         regulariser = partial(part.prox, self.groups) if groups.composite(self.groups) else None
         polls = Polls(self.mixer.topology, self.polls, self.mixer.present)
-        scope = Scope(part, self.groups, self.peak_lr)
+        scope = Scope(part, self.groups, self.peak_lr, part is self.layout)
         return Context(
             Objective(gradient or _no_gradient, regulariser, part.eps, (rounds, 0)),
             Link(self.mixer, self.traffic, polls, self.buffers, scope, self._raises, presence),

@@ -12,7 +12,7 @@ from torchdecopt.engine.run import Run
 from torchdecopt.engine.state import filled, flatten
 from torchdecopt.network import membership
 from torchdecopt.network.faults import Schedule
-from torchdecopt.network.gossip import HubAverage
+from torchdecopt.network.gossip import HubAverage, TreeAverage
 from torchdecopt.network.topology import Topology
 
 
@@ -24,8 +24,10 @@ class SimulatedRoster(roster.Roster):
     def __init__(self, run: Run, schedule: Schedule) -> None:
         super().__init__(run)
         self._schedule, self._lossy = schedule, schedule.faults.lose > 0
-        if self._lossy and isinstance(run.rule.settings.get("gossip"), HubAverage):
-            raise ValueError("HubAverage needs every worker's message, so it cannot lose any; drop gossip")
+        if self._lossy and isinstance(gossip := run.rule.settings.get("gossip"), HubAverage | TreeAverage):
+            raise ValueError(
+                f"{type(gossip).__name__} needs every worker's message, so it cannot lose any; drop gossip"
+            )
         if schedule.faults.sample < 1 and run.traffic.codec is not None:
             raise ValueError(
                 "a codec sends differences from what a neighbour has heard before, and sampled workers have new "
@@ -56,7 +58,7 @@ class SimulatedRoster(roster.Roster):
             layout.write(layout.read().index_copy_(0, idle, x))
             now = flatten(run.state)
             put_back = {
-                key: now[key].index_copy(0, idle, rows) for key, rows in state.items() if torch.is_tensor(now[key])
+                key: now[key].index_copy(0, idle, rows) for key, rows in state.items() if torch.is_tensor(now.get(key))
             }
             run.state = filled(run.state, {**now, **put_back})
             if any(inner.values()):

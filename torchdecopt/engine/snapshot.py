@@ -20,7 +20,7 @@ from torchdecopt.engine.layout import by_worker, unique_parameters
 from torchdecopt.engine.overlap import Moves
 from torchdecopt.engine.rescaling import Rescaling
 from torchdecopt.engine.run import Loaded, Run
-from torchdecopt.engine.state import S, filled, flatten
+from torchdecopt.engine.state import S, filled, flatten, pruned
 from torchdecopt.errors import CheckpointError, GossipError, NonFiniteError
 from torchdecopt.network.backend import GossipBackend
 from torchdecopt.network.copies import Copies
@@ -105,7 +105,8 @@ def verified(run: Run, state: dict[str, Any]) -> dict[str, Any]:
             f"the saved state has another number of parameter groups: {len(state['param_groups'])}, where this "
             f"optimizer has {len(run.groups)}; group them as before, and add any later groups before loading"
         )
-    setups, counts = [state["setup"], run.setup()], {worker_count(state), run.backend.topology.n}
+    setups = [migrations.with_defaults_of(state["setup"], run.setup()), run.setup()]
+    counts = {worker_count(state), run.backend.topology.n}
     if len(counts) > 1:
         compared = _OF_THE_MODEL if 1 in counts else ("method", "wrapper", *_OF_THE_MODEL)
         setups = [{key: setup.get(key) for key in compared} for setup in setups]
@@ -287,6 +288,7 @@ class _Saved:
 
     def filling(self, template: S, x: Tensor) -> S:
         """``template`` with the saved values. A number in it may have become a column, one entry per worker."""
+        template = pruned(template, self.workers[0])
         return filled(
             template,
             {

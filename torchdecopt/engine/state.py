@@ -1,7 +1,7 @@
 """A rule's state: frozen dataclasses whose annotations tell the driver what each tensor is."""
 
 import dataclasses
-from collections.abc import Callable, Mapping
+from collections.abc import Callable, Container, Mapping
 from enum import Enum
 from functools import cache
 from typing import Annotated, Any, ClassVar, Self, TypeVar, get_args, get_type_hints
@@ -11,7 +11,7 @@ from torch import Tensor
 
 
 class Role(Enum):
-    """What becomes of a ``[workers, d]`` tensor where the parameters are edited, or are held still."""
+    """What becomes of a ``[workers, …, d]`` tensor where the parameters are edited, or are held still."""
 
     VECTOR = "stays as it is"
     POSITION = "moves to the parameters"
@@ -29,10 +29,12 @@ class State:
 
     A tensor has one row per hosted worker; one as wide as the model is annotated as a ``Vector``, a
     ``Position`` or a ``Momentum``. A field may hold another ``State``. Anything else is a plain value that
-    is the same on every worker. ``prefix`` and a field's name make its key in saved states.
+    is the same on every worker. ``prefix`` and a field's name make its key in saved states. An
+    ``optional`` part is one that a rule can do without: it becomes ``None`` if a saved state lacks it.
     """
 
     prefix: ClassVar[str] = ""
+    optional: ClassVar[bool] = False
 
     def but(self, **changes: Any) -> Self:
         """A copy with some fields changed."""
@@ -59,6 +61,13 @@ def flatten(state: State) -> dict[str, Any]:
 def filled(template: S, values: Mapping[str, Any]) -> S:
     """The inverse of :func:`flatten`, with the structure of ``template``."""
     return _mapped(template, lambda key, value, role: values[key])
+
+
+def pruned(state: S, keys: Container[str]) -> S:
+    """``state`` without the optional parts of which ``keys`` holds nothing."""
+    parts = {name: part for name, part in vars(state).items() if isinstance(part, State)}
+    gone = {name for name, part in parts.items() if part.optional and not any(key in keys for key in flatten(part))}
+    return state.but(**{name: None if name in gone else pruned(part, keys) for name, part in parts.items()})
 
 
 def map_vectors(state: S, function: Callable[[str, Tensor], Tensor]) -> S:

@@ -19,16 +19,31 @@ class Scope:
 
     Attributes:
         peak_lr: the full rate, of which a group's ``lr`` is a share; ``None`` if the groups have no ``lr``.
+        whole: false if some of the run's parameters are frozen.
     """
 
     layout: Layout
     groups: Groups
     peak_lr: float | None
+    whole: bool = True
 
     @property
     def lr(self) -> Tensor | float | None:
         """The groups' step size: a float if they agree, and otherwise a ``[1, d]`` row."""
         return None if self.peak_lr is None else self.layout.option(self.groups, "lr")
+
+
+class Reach(NamedTuple):
+    """How far from its centre a solve may go on a loss that is not convex.
+
+    Attributes:
+        share: of the centre's norm or, if that is more, of the length of a gradient step at this ``curvature``.
+        binding: whether the loss is known to be such. If not, the limit binds a worker as soon as it finds so.
+    """
+
+    share: float
+    curvature: float
+    binding: bool
 
 
 class Task(NamedTuple):
@@ -39,6 +54,8 @@ class Task(NamedTuple):
     correction: Tensor
     lam: float
     memory: Tensor  # [workers, 1], what the last result left for the solver; zeros at first
+    pairs: State | None = None  # likewise; see ``Work.first_pairs``
+    reach: Reach | None = None
 
 
 class Result(NamedTuple):
@@ -50,6 +67,8 @@ class Result(NamedTuple):
     inverse_lam: Callable[[], Tensor | float]  # under local steps, known only once they are taken
     memory: Tensor
     unsolved: Tensor  # [workers, 1], true where the solver ran out of steps
+    pairs: State | None = None
+    concavity: Tensor | None = None  # [workers, 1], the most that the loss curved down, if the task had a reach
 
 
 class Aim(NamedTuple):
@@ -93,6 +112,10 @@ class Work:
     def primed(self, memory: Tensor, curvature: Tensor) -> Tensor:
         """The solver's first memory, given that the workers' curvature has been measured anyway."""
         return memory
+
+    def first_pairs(self, x: Tensor, workers: int) -> State | None:
+        """What the solver keeps between rounds that is as wide as the model, in a run of so many ``workers``."""
+        return None
 
     def bind(self, layout: Layout) -> None:
         """Work on ``layout`` from now on, keeping the inner optimizer's state where it still fits."""

@@ -31,7 +31,12 @@ class Evaluator:
 
     With a prox, ``grad_norm`` is the norm of the gradient mapping ``L (x − prox_{r/L}(x − ∇f(x) / L))``, for
     the smoothness L at the starting point.
+
+    Attributes:
+        seen: the mean model of the last :meth:`measure`, and the loss's gradient there.
     """
+
+    seen: tuple[Tensor, Tensor]
 
     def __init__(self, cfg: DictConfig, workload: Workload, method: DecentralizedOptimizer) -> None:
         self._workload, self._method, self._backend = workload, method, method.backend
@@ -71,6 +76,7 @@ class Evaluator:
             with self._at_mean_buffers():
                 loss, gradient = self._value_and_gradient(x)
                 accuracy, held_out = self._accuracy(0), self._text_loss()
+            self.seen = x, gradient
             if self._composite:
                 gradient = (x - self._descend(x, gradient)) / self._step
             figures = {

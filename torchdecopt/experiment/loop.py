@@ -6,17 +6,20 @@ import threading
 import time
 from collections.abc import Callable, Iterator
 from contextlib import contextmanager
+from dataclasses import asdict
 from typing import Any
 
 from omegaconf import DictConfig
 
 from torchdecopt.checkpoint import Checkpointer
+from torchdecopt.engine.plateau import Plateau
 from torchdecopt.errors import NonFiniteError
 from torchdecopt.experiment.job import Job
 
 DEFAULT_EXCHANGES = 20_000  # the budget when none is given
 _BLOW_UP = 1e8  # a gradient norm this many times the first means divergence
 _CHECK_SECONDS = 1.0
+_TARGETS = ("grad_norm", "distance", "objective_gap")
 
 
 @contextmanager
@@ -101,6 +104,8 @@ class Loop:
             figures |= self._membership(figures)
             reason = reason or self._blown_up(figures)
             status = "diverged" if reason else "converged" if self._reached(figures) else status
+            if status is None and scheduled and (reason := self._at_floor(figures)):
+                status = "rounding_floor"
             if now > progress["logged"]:
                 log(figures)
                 progress["logged"] = now if scheduled else progress["logged"]
@@ -187,8 +192,18 @@ class Loop:
             return str(NonFiniteError(workers[0], self.method.rounds))
         return f"the objective overflowed in round {self.method.rounds}: use a smaller lr or a larger lam"
 
+    def _at_floor(self, figures: dict[str, Any]) -> str | None:
+        """Why the target is out of reach, if the dtype allows no more progress."""
+        if not any(self.stop[name] for name in _TARGETS):
+            return None
+        plateau, layout = Plateau(**self.progress.get("plateau", {})), self.method.driver.layout
+        reached = plateau.reached(figures["round"], *self.job.evaluator.seen, figures["grad_norm"], layout.eps)
+        self.progress["plateau"] = asdict(plateau)
+        dtype = str(layout.params[0].dtype).removeprefix("torch.")
+        remedy = "a smaller target needs better scaled data" if dtype == "float64" else "dtype=float64 goes further"
+        return f"the model is as exact as {dtype} allows, short of the target; {remedy}" if reached else None
+
     def _reached(self, figures: dict[str, Any]) -> bool:
         return any(
-            self.stop[name] and figures[name] is not None and figures[name] <= self.stop[name]
-            for name in ("grad_norm", "distance", "objective_gap")
+            self.stop[name] and figures[name] is not None and figures[name] <= self.stop[name] for name in _TARGETS
         )

@@ -68,6 +68,8 @@ class DCatalystRule(Rule[OuterState]):
         base, x = self._base.round(state.base, start, inner)
         pace = self._base.pace(base, inner)
         state = state.but(base=base, inner_round=state.inner_round + 1, length=self._length(state, pace))
+        if pace.retreated:
+            return state.but(z=x, previous=x, alpha=_FIRST_ALPHA, inner_round=0, chosen=pace.delta or 0.0), x
         if state.inner_round < state.length:
             return state.but(chosen=state.chosen or pace.delta or 0.0), x
         return self._extrapolated(state.but(chosen=pace.delta or 0.0), x, context, pace), x

@@ -65,7 +65,7 @@ class DecentralizedSGDRule(Rule[GossipState]):
 
     def tuning(self, state: GossipState, context: Context) -> dict[str, float | None]:
         lr = context.scope.groups[0]["lr"]
-        return {"lr": None if lr is None else float(lr), "gossip_steps": self._gossip.steps}
+        return {"lr": None if lr is None else float(lr), "gossip_steps": self._gossip.exchanges(self.topology)}
 
 
 class DecentralizedSGD(DecentralizedOptimizer):

@@ -100,7 +100,8 @@ class FirstOrderRule(Rule[S]):
 
     def tuning(self, state: Any, context: Context) -> dict[str, float | None]:
         gossip = self.settings.get("gossip")
-        return {"lr": self.gradients.lr(state.estimates, context), "gossip_steps": gossip and gossip.steps}
+        steps = gossip and gossip.exchanges(self.topology)
+        return {"lr": self.gradients.lr(state.estimates, context), "gossip_steps": steps}
 
     def pace(self, state: Any, context: Context) -> Pace:
         return self.gradients.pace(state.estimates, context, self.least_rounds)

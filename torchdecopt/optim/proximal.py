@@ -12,15 +12,14 @@ from torchdecopt.engine.state import S, State, Vector
 from torchdecopt.engine.work import Aim, Result, Task
 from torchdecopt.network import gossip as operators
 from torchdecopt.network.backend import GossipBackend
-from torchdecopt.network.gossip import Gossip, PlainGossip, cheapest
+from torchdecopt.network.gossip import Gossip, PlainGossip, TreeAverage, cheapest
 from torchdecopt.network.topology import Topology
 from torchdecopt.optim.recipe import Carry, Recipe
 from torchdecopt.prox import ProxLike
-from torchdecopt.solvers.barzilai_borwein import BarzilaiBorwein
+from torchdecopt.solvers.base import InnerSolver
 from torchdecopt.solvers.closure_work import Inner, LinearWork, closure_work
 from torchdecopt.solvers.local_steps import LocalSteps
 from torchdecopt.solvers.subproblem import movable, norm
-from torchdecopt.solvers.torch_solver import TorchSolver
 from torchdecopt.tuning.similarity import LOOSEST, Similarity
 from torchdecopt.tuning.step_size import StepSize
 from torchdecopt.tuning.weight import Outcome, Weight
@@ -35,6 +34,7 @@ class Tracking(State):
 
     h: Vector
     memory: Tensor  # the inner solver's
+    pairs: State | None  # likewise
     last_gradient: Vector | None  # for the damping
     weight: Any  # what the tuning of λ keeps
     carry: Carry | None  # with local steps
@@ -108,7 +108,6 @@ class ProximalRule(Rule[S]):
                 raise changing_graph(type(self).__name__.removesuffix("Rule") + " with a closure")
             if options.tracker_gain is not None or options.outer_momentum is not None:
                 raise ValueError("tracker_gain and outer_momentum are for the local_steps style; drop them")
-            inner = inner or BarzilaiBorwein()
             self.work = LinearWork() if linear else closure_work(inner, self.descends)
         self._given_gossip, self._step_share = gossip, step_share if linear or lam is None else None
         self._estimated = lam is None and lr is None
@@ -120,7 +119,7 @@ class ProximalRule(Rule[S]):
             "gossip": gossip,
             "messages": self.messages,
             "tracker_init": self.tracker_init,
-            "inner solver": inner if isinstance(inner, TorchSolver) else type(inner).__name__,
+            "inner solver": inner.kind if isinstance(inner, InnerSolver) else inner,
         }
         self.recipe = Recipe(options.tracker_gain, options.outer_momentum)
         self._leads = self.descends or self.recipe.momentum > 0
@@ -151,7 +150,8 @@ class ProximalRule(Rule[S]):
         """The fields of :class:`Tracking` before the first round."""
         damped = self.messages == 1 and not self.noisy
         zeros = torch.zeros_like(x)
-        fields = {"h": zeros, "memory": x.new_zeros(len(x), 1), "last_gradient": zeros if damped else None}
+        fields: dict[str, Any] = {"h": zeros, "last_gradient": zeros if damped else None}
+        fields.update(memory=x.new_zeros(len(x), 1), pairs=self.work.first_pairs(x, self.backend.topology.n))
         return {**fields, "weight": self.weight.init(x), "carry": self.recipe.init(x) if self.noisy else None}
 
     def tuning(self, state: Any, context: Context) -> dict[str, float | None]:
@@ -159,7 +159,7 @@ class ProximalRule(Rule[S]):
         return {
             "lam": self.weight.lam(state.weight, context) or self.given_lam,
             "lr": None if scope.peak_lr is None else float(scope.groups[0]["lr"]),
-            "gossip_steps": self.weight.gossip(state.weight).steps,
+            "gossip_steps": self.weight.gossip(state.weight).exchanges(self.topology),
         }
 
     def pace(self, state: Any, context: Context) -> Pace:
@@ -206,19 +206,23 @@ class Turn:
         self._h = h
         if state.last_gradient is not None and not self._first:
             h = h.add(self._loss_gradient - state.last_gradient, alpha=_DAMPING * rule.weight.unlikeness(state.weight))
-        self._result = rule.work.solve(Task(c, self._g, h, self._lam, state.memory), context.objective, context.scope)
-        self.state = state.but(memory=self._result.memory)
+        task = Task(c, self._g, h, self._lam, state.memory, state.pairs, rule.weight.reach(state.weight))
+        self._result = rule.work.solve(task, context.objective, context.scope)
+        self.state = state.but(memory=self._result.memory, pairs=self._result.pairs)
         return self._result
 
     def mix(self, *parts: Tensor) -> list[Tensor]:
         """Gossip the iterates in one message, which ends the turn."""
         mixed = self._gossip(*parts, tracking=self._rule.messages == 1)
         state, gradient = self.state, self._loss_gradient
-        outcome = Outcome(self._centre, gradient, state.h, self._residual, self._result.unsolved, self._first)
-        weight, self.backed_off = self._rule.weight.after_round(state.weight, outcome, self._context)
-        self.state = state.but(
-            weight=weight, last_gradient=None if state.last_gradient is None else gradient, started=True
-        )
+        unsolved, concavity = self._result.unsolved, self._result.concavity
+        outcome = Outcome(self._centre, gradient, state.h, self._residual, unsolved, self._first, concavity)
+        weight, (self.backed_off, point) = self._rule.weight.after_round(state.weight, outcome, self._context)
+        self.state = state.but(weight=weight, started=True)
+        if point is not None:
+            mixed, gradient = [point] * len(parts), self._retreat(point)
+        if state.last_gradient is not None:
+            self.state = self.state.but(last_gradient=gradient)
         return mixed
 
     def towards(self, centre: Tensor, safe: Tensor) -> tuple[Tensor, Tensor | None]:
@@ -247,6 +251,12 @@ class Turn:
             self.state = self.state.but(h=untracked)
         elif self.state.h is untracked:
             self._gossip(tracking=True)
+
+    def _retreat(self, point: Tensor) -> Tensor:
+        """Set ``h`` for ``point`` by an exact average, which keeps its sum. Returns the loss's gradient there."""
+        gradient, h = self._context.objective.loss_gradient(point), self.state.h
+        self.state = self.state.but(h=h + self._context.link.change(TreeAverage(), h + gradient))
+        return gradient
 
     def _gossip(self, *parts: Tensor, tracking: bool) -> list[Tensor]:
         h, gossip = self.state.h, self._rule.weight.gossip(self.state.weight)

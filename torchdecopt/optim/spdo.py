@@ -53,7 +53,8 @@ class SPDO(DecentralizedOptimizer):
         lam: the proximal weight, which should match the dissimilarity of the workers' Hessians. It tunes
             itself if omitted. With ``local_steps`` the default is ``1 / (effective lr · local_steps)``.
         mu: the strong convexity that the objective already has; it adds no regularisation.
-        inner: solves for ``t``; ``BarzilaiBorwein()`` by default. Required with ``local_steps``.
+        inner: solves for ``t``; by default ``LBFGS()``, or ``BarzilaiBorwein()`` with a prox or a large
+            model. Required with ``local_steps``.
         gossip: by default the cheapest Chebyshev operator that is strong enough for the graph; with
             ``local_steps``, one plain exchange.
         prox: refused, since the method is defined for smooth objectives.

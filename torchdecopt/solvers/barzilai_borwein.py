@@ -4,7 +4,7 @@ import torch
 from torch import Tensor
 
 from torchdecopt.solvers.base import InnerSolver, Iteration
-from torchdecopt.solvers.curvature import coarse, smoothness
+from torchdecopt.solvers.curvature import coarse, remembered
 from torchdecopt.solvers.stopping import StoppingRule
 from torchdecopt.solvers.subproblem import Subproblem, dot, norm
 
@@ -12,8 +12,8 @@ from torchdecopt.solvers.subproblem import Subproblem, dot, norm
 class BarzilaiBorwein(InnerSolver):
     """Proximal gradient steps of length ``⟨s, y⟩ / ⟨y, y⟩``, from the last changes of x and of ``∇F``.
 
-    The default inner solver. Its steps do not descend monotonically, so a worker that overshoots badly
-    returns to its best point with a shorter step, and one that runs out of steps answers with that point.
+    The default with a prox, and for large models. Its steps do not descend monotonically, so a worker that overshoots
+    badly returns to its best point with a shorter step, and one that runs out of steps answers with that point.
 
     Args:
         steps: the number of steps, or their cap if there is a ``stop``.
@@ -35,10 +35,7 @@ class _Spectral(Iteration):
     def __init__(self, problem: Subproblem) -> None:
         self.problem = problem
         self.x, self.gradient = problem.centre, problem.centre_gradient
-        if not problem.memory.any():
-            found = smoothness(problem.gradient, self.x, self.gradient, problem.eps)
-            problem.memory.copy_(found.clamp(min=1e-30))
-        self.lr = self.first_lr = 1 / (problem.memory + problem.lam)
+        self.lr = self.first_lr = 1 / (remembered(problem) + problem.lam)
         self.slope = problem.slope(self.x, self.gradient)
         self.best = (self.x, self.gradient, problem.residual(self.x, self.slope, self.lr))
         self.fresh = True

@@ -8,6 +8,7 @@ from torch import Tensor
 from torchdecopt import checks
 from torchdecopt.solvers.stopping import RelativeTolerance, StoppingRule
 from torchdecopt.solvers.subproblem import Solution, Subproblem, norm
+from torchdecopt.solvers.trust import Trust
 
 DEFAULT_CAP = 100
 
@@ -45,27 +46,41 @@ class InnerSolver(ABC):
         self.steps = DEFAULT_CAP if steps is None else checks.count("the inner solver's steps", steps)
         self.stop = stop if self.limits_given else RelativeTolerance()
 
+    @property
+    def kind(self) -> str:
+        """What a saved state and its loader must agree on; tolerances and step counts may change."""
+        return type(self).__name__
+
     @abstractmethod
     def _begin(self, problem: Subproblem) -> Iteration: ...
 
-    def solve(self, problem: Subproblem, need_gradient: bool) -> Solution:
+    def solve(self, problem: Subproblem, need_gradient: bool, trust: Trust | None = None) -> Solution:
         """Solve; f's gradient at the answer costs one more evaluation only under a fixed count."""
         run = self._begin(problem)
         x, gradient = problem.centre, problem.centre_gradient
         slope = problem.slope(x, gradient)
         active = torch.ones(len(x), 1, dtype=torch.bool, device=x.device)
-        unsolved = ~active
+        unsolved = held = ~active
         gradient_noise = 2 * problem.eps * (norm(gradient) + norm(problem.correction))
         for step in range(1, self.steps + 1):
             proposal = run.advance(x, slope, step == self.steps)
+            if trust is not None and (cut := (shares := trust.shares(proposal - problem.centre)) < 1).any():
+                proposal = torch.where(cut, problem.centre.lerp(proposal, shares), proposal)
+                held = held | (cut & active)
             if step == self.steps and self.stop is None and not need_gradient:
                 return Solution(torch.where(active, proposal, x), None, unsolved)
             if self.stop is not None:
                 active = active & (proposal != x).any(1, keepdim=True)
                 if not active.any():
                     break
-            x = torch.where(active, proposal, x)
-            x, gradient = run.review(x, torch.where(active, problem.gradient(x, active), gradient), active)
+            proposal = torch.where(active, proposal, x)
+            found = torch.where(active, problem.gradient(proposal, active), gradient)
+            if trust is not None:
+                trust.see(proposal - x, found - gradient, gradient)
+            x, gradient = run.review(proposal, found, active)
+            if held.any():  # those whose step to the edge was refused go on
+                held = held & (x == proposal).all(1, keepdim=True)
+                active = active & ~held
             slope = problem.slope(x, gradient)
             if self.stop is not None:
                 floor = gradient_noise + problem.eps * norm((x / run.lr).nan_to_num(0, 0, 0)) / 4
@@ -76,6 +91,7 @@ class InnerSolver(ABC):
         if self.stop is not None:
             unsolved = active
         x, gradient = run.settle(x, gradient, unsolved)
+        unsolved = unsolved | held
         if problem.prox is None:
             return Solution(x, gradient, unsolved)
         # The last point may be an extrapolation; a step that needs no new gradient makes it feasible.

@@ -5,9 +5,13 @@ import math
 import torch
 from torch import Tensor
 
-from torchdecopt.solvers.subproblem import Gradient, norm
+from torchdecopt.solvers import determinism
+from torchdecopt.solvers.subproblem import Gradient, Subproblem, dot, norm
 
 POWER_ITERATIONS = 8  # for a step size; the path corrects what they miss
+_SUSPECT = 0.003  # of the gradient; so large a change over so short a probe may be noise
+_LANCZOS_STEPS = 8
+_CONCAVE = 0.005  # of the largest curvature: what is clearly more than the error of a difference
 
 
 def fixed_noise(like: Tensor, seed: int = 0) -> Tensor:
@@ -38,6 +42,14 @@ def coarse_ratio(ratio: float) -> float:
     return math.ldexp(round(128 * mantissa) / 128, exponent)
 
 
+def remembered(problem: Subproblem) -> Tensor:
+    """The curvature of f in ``problem.memory``, which is measured if there is none yet."""
+    if not problem.memory.any():
+        found = smoothness(problem.gradient, problem.centre, problem.centre_gradient, problem.eps)
+        problem.memory.copy_(found.clamp(min=1e-30))
+    return problem.memory
+
+
 def smoothness(gradient: Gradient, x: Tensor, g: Tensor, eps: float, iterations: int = 1) -> Tensor:
     """Estimate each worker's largest curvature near ``x`` by power iteration, starting along ``−g``.
 
@@ -58,9 +70,34 @@ def smoothness(gradient: Gradient, x: Tensor, g: Tensor, eps: float, iterations:
             break
         length = torch.where(blind, 30 * length, torch.where(blunt, 0.03 * length, length))
         change = torch.where(retry, gradient(x + length * direction, retry) - g, change)
+    if (suspect := (norm(change) > _SUSPECT * size) & (size > 0)).any():
+        determinism.check(gradient, x, g, norm(change) / 10, suspect)
     largest = norm(change) / length
     for _ in range(iterations - 1):
         direction = unit(unit(change, noise) + 0.05 * noise, noise)
         change = gradient(x + length * direction, None) - g
         largest = torch.fmax(largest, norm(change) / length)
     return torch.where((largest > 0) & largest.isfinite(), coarse(largest, size), size)
+
+
+def concavity(gradient: Gradient, x: Tensor, g: Tensor, curvature: Tensor, eps: float, rows: Tensor) -> Tensor:
+    """Estimate how much the loss of each of these ``rows`` curves down near ``x``, by a few steps of Lanczos's method.
+
+    It is 0 unless that is clear beside the largest ``curvature``, and so beyond the error of the differences.
+    """
+    length = math.sqrt(eps) * torch.maximum(norm(x), norm(g) / curvature).nan_to_num(0, 0).clamp(min=eps)
+    basis, images, found = [unit(g, noise := fixed_noise(x))], [], torch.zeros_like(curvature)
+    for _ in range(min(_LANCZOS_STEPS, x.shape[1])):
+        if not (active := rows & (found == 0) & (norm(basis[-1]) > 0)).any():
+            break
+        change = (gradient(x + length * basis[-1], active) - g) / length
+        images.append(torch.where(active & norm(change).isfinite(), change, 0))
+        small = torch.cat([dot(a, b) for a in basis for b in images], 1).unflatten(1, (len(basis), -1)).cpu()
+        values = torch.linalg.eigvalsh((small + small.mT) / 2).to(x)
+        clear = -values[:, :1] > max(_CONCAVE, 10 * math.sqrt(eps)) * values[:, -1:]
+        found = torch.where(active & clear, -values[:, :1], found)
+        rest = images[-1]
+        for known in basis:
+            rest = rest - dot(rest, known) * known
+        basis.append(torch.where(active & (norm(rest) > _CONCAVE * norm(images[-1])), unit(rest, noise), 0))
+    return coarse(found, curvature)

@@ -6,6 +6,8 @@ from dataclasses import dataclass
 import torch
 from torch import Tensor
 
+from torchdecopt.engine.state import State
+
 # (points, which workers need an answer) -> gradients. The other workers' rows are meaningless.
 Gradient = Callable[[Tensor, Tensor | None], Tensor]
 
@@ -41,6 +43,7 @@ class Subproblem:
     shift: float = 0.0  # curvature that a wrapper has added to f
     outer_round: int = 0
     inner_round: int = 0
+    pairs: State | None = None  # kept between rounds too; the solver replaces it, and never changes it
 
     def slope(self, x: Tensor, gradient: Tensor) -> Tensor:
         """The gradient of F's smooth part, from that of f."""

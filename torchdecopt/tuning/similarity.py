@@ -3,18 +3,20 @@
 import math
 from collections.abc import Callable
 from dataclasses import dataclass
-from typing import NamedTuple
 
 import torch
 from torch import Tensor
 
 from torchdecopt.engine.rule import Context, Pace
 from torchdecopt.engine.state import State, Vector
+from torchdecopt.engine.work import Reach
 from torchdecopt.network.gossip import Gossip, cheapest
 from torchdecopt.network.topology import Topology
-from torchdecopt.solvers.curvature import coarse_ratio, smoothness
+from torchdecopt.solvers import determinism
+from torchdecopt.solvers.curvature import coarse_ratio, concavity, smoothness
 from torchdecopt.solvers.subproblem import norm
-from torchdecopt.tuning.weight import Outcome, Weight
+from torchdecopt.tuning.guard import Guard, Reading
+from torchdecopt.tuning.weight import Outcome, Verdict, Weight
 
 LOOSEST = 0.6  # contraction of the gossip; weaker gossip cannot hold momentum
 _TIGHTEST = 0.25  # beyond this, more exchanges a round cost more than the rounds that they save
@@ -24,23 +26,11 @@ _ABSORBED = 0.4  # of a worker's own curvature: the dissimilarity that its local
 _LEAST_SHARE = 1 / 30  # of the curvature: a smaller λ gains nothing, and SPDO divides rounding errors by it
 _KEPT_UNDER_OUTER_LOOP = 0.05  # of λ, where an outer loop's term does the rest of its work
 _RISE = 8.0  # a residual this many times its best means divergence
+_RETREAT = 4.0  # the factor on λ when a round has failed
 _PATIENCE = 30  # rounds without a new best residual, beyond those that momentum needs, that mean a stall
 _NOISE = 30.0  # roundings within which a change measures nothing
 _MOST_CAUTION, _MOST_GROWTH = 1e4, 1e6  # where backing off ends, so that nothing overflows
 _POLL, _FIRST_POLL = "similarity", "curvature"
-
-
-class Reading(NamedTuple):
-    """Maxima over all workers for one round. A change is from the round before."""
-
-    move: float  # ‖c − c⁻‖
-    correction_change: float  # ‖h − h⁻‖
-    gradient_change: float  # ‖g − g⁻‖
-    excess: float  # correction_change − 0.4 gradient_change, worker by worker
-    residual: float
-    size: float  # ‖c‖
-    slope: float  # ‖g‖
-    unsolved: float  # 1 if an inner solve ran out of steps
 
 
 @dataclass(frozen=True)
@@ -52,6 +42,7 @@ class Estimates(State):
     centre: Vector
     gradient: Vector
     correction: Vector
+    guard: Guard | None  # states of format 1 have none, and go on as they began
     lam: float = 0.0
     first: float = 0.0  # the first λ
     measured: bool = False
@@ -74,6 +65,8 @@ class Similarity(Weight):
     also tightens when λ is small beside the curvature, since a round then gains as much as its gossip
     allows. Every quantity is a ratio, so the loss's scale does not matter.
 
+    Without a ``mu`` the loss need not be convex, and a :class:`Guard` watches over the run.
+
     Args:
         gossip: an operator to keep to; by default the cheapest that achieves the ``loosest`` contraction or less.
     """
@@ -84,36 +77,58 @@ class Similarity(Weight):
 
     def init(self, x: Tensor) -> Estimates:
         zeros = torch.zeros_like(x)
-        return Estimates(zeros, zeros, zeros)
+        return Estimates(zeros, zeros, zeros, Guard(x, x))
 
     def start(
         self, state: Estimates, c: Tensor, loss_gradient: Tensor, context: Context, track: Callable[[], object]
     ) -> tuple[Estimates, Tensor]:
         """Agree on a first λ. The messages that carry the estimates also warm up the tracker."""
-        polls = context.link.polls
-        curvature = smoothness(context.objective.loss_gradient, c, loss_gradient, context.objective.eps)
-        polls.ask(_FIRST_POLL, curvature)
+        polls, gradient, eps = context.link.polls, context.objective.loss_gradient, context.objective.eps
+        curvature = smoothness(gradient, c, loss_gradient, eps)
+        # A mu promises convexity, and no network starts from zero.
+        doubtful = (norm(c) > 0) & (not self._mu)
+        probed = [concavity(gradient, c, loss_gradient, curvature, eps, doubtful)] if state.guard else []
+        polls.ask(_FIRST_POLL, curvature, *probed)
         while not (answers := polls.answers(_FIRST_POLL)):
             track()
-        lam = _FIRST_SHARE * (answers[0][0] or 1.0)
-        return state.but(lam=lam, first=lam), curvature
+        largest, downward = answers[0][0] or 1.0, max(answers[0][1:], default=0.0)
+        lam = largest if downward else _FIRST_SHARE * largest
+        guard = state.guard and state.guard.but(concave=downward > 0, concavity=downward, curvature=largest)
+        return state.but(lam=lam, first=lam, guard=guard, measured=downward > 0), curvature
 
-    def after_round(self, state: Estimates, outcome: Outcome, context: Context) -> tuple[Estimates, bool]:
-        polls, backoffs = context.link.polls, state.backoffs
+    def before_solve(self, state: Estimates, c: Tensor, loss_gradient: Tensor, context: Context) -> Estimates:
+        """In the run's second round, see whether the closure is still that of the first."""
+        if context.rounds == 1 and context.scope.whole and state.guard and state.guard.candidate_round == 0:
+            objective = context.objective
+            rounding = _NOISE * objective.eps * state.guard.curvature * norm(state.centre)
+            took_part = norm(state.gradient) > 0
+            determinism.check(objective.loss_gradient, state.centre, state.gradient, rounding, took_part)
+        return state
+
+    def after_round(self, state: Estimates, outcome: Outcome, context: Context) -> tuple[Estimates, Verdict]:
+        polls, backoffs, restart = context.link.polls, state.backoffs, False
         for answer in polls.answers(_POLL):
-            state = self._adjusted(state, Reading(*answer), context)
+            seen, guard = Reading(*answer), state.guard
+            if state.lam * seen.move <= _noise(state, seen, context):
+                state = state.but(best_round=context.rounds)
+                continue
+            if guard and not self._mu and guard.failed(seen):
+                polls.clear(_POLL)
+                return _retreated(state, guard.retreating(seen, context.rounds)), Verdict(True, guard.good)
+            if guard:
+                state, restart = state.but(guard=guard.following(seen)), restart or guard.overshot(seen)
+            state = self._adjusted(state, seen, context)
             if state.backoffs > backoffs:
                 polls.clear(_POLL)
                 break
-        c, g, h = outcome.centre, outcome.loss_gradient, outcome.correction
         if not outcome.first:
-            changes = norm(h - state.correction), norm(g - state.gradient)
-            excess = changes[0] - _ABSORBED * changes[1]
-            sizes = norm(c), norm(g)
-            polls.ask(
-                _POLL, norm(c - state.centre), *changes, excess, outcome.residual(), *sizes, outcome.unsolved.to(c)
-            )
-        return state.but(centre=c, gradient=g, correction=h), state.backoffs > backoffs
+            polls.ask(_POLL, *_question(state, outcome, context.rounds))
+        guard = state.guard and state.guard.proposing(outcome.centre, context.rounds)
+        state = state.but(centre=outcome.centre, gradient=outcome.loss_gradient, correction=outcome.correction)
+        return state.but(guard=guard), Verdict(restart or state.backoffs > backoffs)
+
+    def reach(self, state: Estimates) -> Reach | None:
+        return state.guard.reach() if state.guard and not self._mu else None
 
     def lam(self, state: Estimates, context: Context) -> float:
         return max(state.lam - context.objective.curvature, _KEPT_UNDER_OUTER_LOOP * state.lam)
@@ -128,13 +143,11 @@ class Similarity(Weight):
         return state.unlikeness
 
     def pace(self, state: Estimates, context: Context) -> Pace:
-        return Pace(state.lam, self.settling_rounds, guarded=True)
+        retreated = state.guard is not None and state.guard.retreat_round == context.rounds
+        return Pace(state.lam, self.settling_rounds, guarded=True, retreated=retreated)
 
     def _adjusted(self, state: Estimates, seen: Reading, context: Context) -> Estimates:
-        now, eps = context.rounds, context.objective.eps
-        noise = _NOISE * eps * (seen.slope + state.lam * seen.size)
-        if state.lam * seen.move <= noise:
-            return state.but(best_round=now)
+        now, eps, noise = context.rounds, context.objective.eps, _noise(state, seen, context)
         state = self._following(state, seen, now, eps)
         if seen.residual < state.best:
             state = state.but(best=seen.residual, best_round=now, caution=max(1.0, 0.99 * state.caution))
@@ -155,6 +168,7 @@ class Similarity(Weight):
         # The correction also moves while it catches up by gossip, but no dissimilarity exceeds the curvature.
         target = state.caution * min(excess / seen.move, curvature)
         floor = max(self._mu / 2, _LEAST_SHARE * curvature, 10 * eps * state.first)
+        floor = max(floor, state.guard.floor(state.lam, seen)) if state.guard else floor
         target = max(target, floor, (2 if seen.unsolved else 0.1) * state.lam)
         lam = state.lam * coarse_ratio(min((target / state.lam) ** (0.5 if state.measured else 1), 2.0))
         state = state.but(lam=lam, doubt=doubt, measured=True)
@@ -163,3 +177,26 @@ class Similarity(Weight):
         unlikeness = coarse_ratio(min(1, 1.5 * seen.correction_change / seen.gradient_change) ** 2)
         contraction = min(LOOSEST, max(_TIGHTEST, math.sqrt(state.contraction * 2 * lam / curvature)))
         return state.but(unlikeness=(state.unlikeness + unlikeness) / 2, contraction=contraction)
+
+
+def _noise(state: Estimates, seen: Reading, context: Context) -> float:
+    """The gradient that rounding alone accounts for."""
+    return _NOISE * context.objective.eps * (seen.slope + state.lam * seen.size)
+
+
+def _question(state: Estimates, outcome: Outcome, now: int) -> list[Tensor]:
+    """Each worker's part of a :class:`Reading`."""
+    c, g = outcome.centre, outcome.loss_gradient
+    move, changes = norm(c - state.centre), (norm(outcome.correction - state.correction), norm(g - state.gradient))
+    excess = changes[0] - _ABSORBED * changes[1]
+    columns = [move, *changes, excess, outcome.residual(), norm(c), norm(g), outcome.unsolved.to(c)]
+    if state.guard is not None:
+        downward = torch.zeros_like(move) if outcome.concavity is None else outcome.concavity
+        columns += [downward, torch.full_like(move, now)]
+    return columns
+
+
+def _retreated(state: Estimates, guard: Guard) -> Estimates:
+    """At the last good point. Its own reading will show no move, and be passed over."""
+    lam, caution = min(_RETREAT * state.lam, _MOST_GROWTH * state.first), min(1.5 * state.caution, _MOST_CAUTION)
+    return state.but(guard=guard, centre=guard.good, lam=lam, caution=caution, best=math.inf)

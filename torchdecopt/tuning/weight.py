@@ -7,6 +7,7 @@ from typing import Any, NamedTuple
 from torch import Tensor
 
 from torchdecopt.engine.rule import Context, Pace
+from torchdecopt.engine.work import Reach
 from torchdecopt.network.gossip import Gossip, settling_rounds
 from torchdecopt.network.topology import Topology
 
@@ -20,6 +21,14 @@ class Outcome(NamedTuple):
     residual: Callable[[], Tensor]
     unsolved: Tensor
     first: bool
+    concavity: Tensor | None
+
+
+class Verdict(NamedTuple):
+    """What a method does after a round: go on, drop its momentum, or also go back to an earlier point."""
+
+    restart: bool = False
+    retreat: Tensor | None = None
 
 
 class Weight:
@@ -42,9 +51,13 @@ class Weight:
         """See the gradient at this round's centre."""
         return state
 
-    def after_round(self, state: Any, outcome: Outcome, context: Context) -> tuple[Any, bool]:
-        """See a finished round. Also returns whether the method should drop its momentum."""
-        return state, False
+    def after_round(self, state: Any, outcome: Outcome, context: Context) -> tuple[Any, Verdict]:
+        """See a finished round."""
+        return state, Verdict()
+
+    def reach(self, state: Any) -> Reach | None:
+        """The limit on the next solve, if there is one."""
+        return None
 
     def lam(self, state: Any, context: Context) -> float:
         """λ; 0 while there is none."""
