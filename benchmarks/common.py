@@ -1,12 +1,16 @@
 """What the benchmarks share: small problems with hand-written gradients, and a count of the cost to solve them."""
 
 import argparse
+import contextlib
+import itertools
 import math
+from collections.abc import Callable
 from functools import cache
 
 import numpy as np
 import torch
-from sklearn.datasets import load_digits
+from scipy.optimize import minimize
+from sklearn.datasets import load_diabetes, load_digits, load_svmlight_file
 from torch import Tensor
 from torchvision.datasets import MNIST
 
@@ -16,7 +20,9 @@ from torchdecopt.partitions import dirichlet
 
 def parser(description: str | None) -> argparse.ArgumentParser:
     result = argparse.ArgumentParser(description=description)
-    result.add_argument("--root", default="data", help="the folder that holds MNIST/raw, or will")
+    result.add_argument(
+        "--root", default="data", help="the folder that holds MNIST/raw, or will; and libsvm/a9a and libsvm/mushrooms"
+    )
     return result
 
 
@@ -53,8 +59,8 @@ class Softmax(Problem):
     ) -> None:
         shards = torch.from_numpy(np.stack(dirichlet(labels, workers, alpha, seed)))
         self.features = torch.cat([features, torch.ones(len(features), 1)], 1)[shards]
-        self.targets = torch.eye(10)[labels[shards]].mT.contiguous()
-        self.mu, self.x = mu, torch.zeros(workers, 10, self.features.shape[2])
+        self.targets = torch.eye(classes := int(labels.max()) + 1)[labels[shards]].mT.contiguous()
+        self.mu, self.x = mu, torch.zeros(workers, classes, self.features.shape[2])
 
     def gradient(self, x: Tensor) -> Tensor:
         errors = (x @ self.features.mT).softmax(1) - self.targets
@@ -68,11 +74,16 @@ class Ridge(Problem):
         rng = np.random.default_rng(0)
         features = rng.normal(size=(samples, 40)) * np.sqrt(np.geomspace(1e-3, 1, 40))
         targets = features @ rng.normal(5, 1, 40) + 0.3 * rng.normal(size=samples)
-        shards = np.stack(dirichlet(targets.argsort().argsort() * 10 // samples, workers, alpha, seed))
+        self.split(features, targets, workers, alpha, seed, mu)
+
+    def split(
+        self, features: np.ndarray, targets: np.ndarray, workers: int, alpha: float, seed: int, mu: float
+    ) -> None:
+        shards = np.stack(dirichlet(targets.argsort().argsort() * 10 // len(targets), workers, alpha, seed))
         self.features, self.targets = torch.from_numpy(features[shards]), torch.from_numpy(targets[shards])
-        self.hessian = self.features.mT @ self.features / shards.shape[1] + mu * torch.eye(40)
+        self.hessian = self.features.mT @ self.features / shards.shape[1] + mu * torch.eye(features.shape[1])
         self.moment = (self.features * self.targets[..., None]).mean(1)
-        self.mu, self.x = mu, torch.zeros(workers, 40, dtype=torch.float64)
+        self.mu, self.x = mu, torch.zeros(workers, features.shape[1], dtype=torch.float64)
 
     def gradient(self, x: Tensor) -> Tensor:
         return (self.hessian @ x[..., None])[..., 0] - self.moment
@@ -86,9 +97,24 @@ class Ridge(Problem):
         self.x.grad = ((weights * errors)[:, None] @ features)[:, 0] + self.mu * x
 
 
+class Diabetes(Ridge):
+    """scikit-learn's data, standardised."""
+
+    def __init__(self, workers: int, alpha: float, seed: int = 0) -> None:
+        features, targets = ((a - a.mean(0)) / a.std(0) for a in load_diabetes(return_X_y=True))
+        self.split(features, targets, workers, alpha, seed, 0.01)
+
+
 def problem(name: str, root: str, workers: int, alpha: float, seed: int = 0) -> Problem:
     if name == "ridge":
         return Ridge(workers, alpha, seed)
+    if name == "diabetes":
+        return Diabetes(workers, alpha, seed)
+    if name in ("a9a", "mushrooms"):
+        features, labels = load_svmlight_file(f"{root}/libsvm/{name}")
+        rows = np.random.default_rng(0).permutation(len(labels))[:5000]
+        classes = torch.from_numpy(labels[rows] == labels.max()).long()
+        return Softmax(torch.from_numpy(features[rows].toarray()).float(), classes, workers, alpha, seed, 1e-3)
     if name == "digits":
         features, labels = map(torch.from_numpy, load_digits(return_X_y=True))
         return Softmax(features.float() / 16, labels, workers, alpha, seed)
@@ -114,6 +140,42 @@ def cost(
     except tdo.NonFiniteError:
         pass
     return math.inf
+
+
+def search(measure: Callable[..., float], axes: dict[str, list], start: dict, budget: float) -> dict:
+    """The setting that no step along one or two of the ``axes`` improves, from ``start`` on.
+
+    ``measure(budget, **setting)`` is its cost, and may give up at the budget, which is the best so far.
+    """
+    place, tried = {name: values.index(start[name]) for name, values in axes.items()}, set()
+    moves = [move for move in itertools.product((0, -1, 1), repeat=len(axes)) if sum(map(abs, move)) <= 2]
+    moves.sort(key=lambda move: sum(map(abs, move)))
+    while True:
+        for move in moves:
+            near = {name: k + step for (name, k), step in zip(place.items(), move, strict=True)}
+            if tuple(near.values()) not in tried and all(0 <= k < len(axes[name]) for name, k in near.items()):
+                tried.add(tuple(near.values()))
+                if (found := measure(budget, **{name: axes[name][k] for name, k in near.items()})) < budget:
+                    place, budget = near, found
+                    break
+        else:
+            return {name: axes[name][k] for name, k in place.items()}
+
+
+def lbfgs(function: Callable, start: np.ndarray, memory: int, tolerance: float) -> list[float]:
+    """The gradient norm at each evaluation of SciPy's L-BFGS, up to the first that is within ``tolerance``."""
+    errors: list[float] = []
+
+    def watched(x: np.ndarray) -> tuple[float, np.ndarray]:
+        value, gradient = function(x)
+        errors.append(float(np.linalg.norm(gradient)))
+        if errors[-1] <= tolerance:
+            raise StopIteration
+        return value, gradient
+
+    with contextlib.suppress(StopIteration):
+        minimize(watched, start, jac=True, method="L-BFGS-B", options={"maxcor": memory, "ftol": 0, "gtol": 0})
+    return errors
 
 
 def row(*cells: object) -> None:

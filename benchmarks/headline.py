@@ -1,17 +1,56 @@
-"""The headline problem with the defaults: exchanges, gradients, and the simulation's overhead and memory."""
+"""Exchanges, gradients and bytes on the headline problem and on two LIBSVM sets, for our defaults and for tuned rivals.
 
-import resource
+With --figure it also draws the README's picture.
+"""
+
+import math
 import statistics
-import time
+from pathlib import Path
 
+import numpy as np
 import torch
-from common import parser, row
+from common import lbfgs, parser, row, search
 from hydra import compose, initialize_config_dir
-from torch.nn.functional import cross_entropy, linear
 
+import torchdecopt as tdo
 from torchdecopt.experiment.app import CONF
 from torchdecopt.experiment.job import Job
 from torchdecopt.experiment.ranks import backend_for
+from torchdecopt.experiment.report.figures import convergence, png
+from torchdecopt.experiment.report.runs import Curve, Run
+
+LIBSVM = "dataset=libsvm dataset.path={root}/libsvm/%s problem=logistic problem.l2=1e-4 dtype=float64"
+PROBLEMS = {
+    "mnist": ("dataset=mnist dataset.root={root}", 1e-4),
+    "a9a": (LIBSVM % "a9a", 1e-6),
+    "mushrooms": (LIBSVM % "mushrooms", 1e-6),
+}
+COSTS = ("exchanges", "grad_evals", "bytes_sent")
+BUDGET = 50_000  # exchanges
+OURS = {
+    "Accelerated-SPDO": lambda p, b, mu: tdo.AcceleratedSPDO(p, b, mu=mu),
+    "with codec=quantize": lambda p, b, mu: tdo.AcceleratedSPDO(p, b, mu=mu, codec=tdo.Quantize()),
+    "with gossip=tree": lambda p, b, mu: tdo.AcceleratedSPDO(p, b, mu=mu, gossip=tdo.TreeAverage()),
+    "with both": lambda p, b, mu: tdo.AcceleratedSPDO(p, b, mu=mu, gossip=tdo.TreeAverage(), codec=tdo.Quantize()),
+    "with inner=barzilai_borwein": lambda p, b, mu: tdo.AcceleratedSPDO(p, b, mu=mu, inner=tdo.BarzilaiBorwein()),
+    "DCatalyst over SONATA": lambda p, b, mu: tdo.DCatalyst(tdo.SONATA(p, b), mu=mu),
+    "SPDO": lambda p, b, mu: tdo.SPDO(p, b, mu=mu),
+}
+STEPS = [2 ** (k / 2) for k in range(-16, 11)]
+GOSSIPS = [tdo.PlainGossip(), *(tdo.ChebyshevGossip(m) for m in (2, 3, 4, 5, 6, 8, 10, 12, 16, 20))]
+RIVALS = {  # how to build one, the values of each setting, and where the search starts
+    "Mudag": (
+        lambda p, b, mu, lr, gossip, factor: tdo.Mudag(p, b, lr, mu * factor, gossip),
+        {"lr": STEPS, "gossip": GOSSIPS, "factor": [0.5, 1, 1.5, 2, 3, 5, 8]},
+        {"lr": 0.25, "gossip": GOSSIPS[7], "factor": 1},
+    ),
+    "Gradient tracking": (
+        lambda p, b, mu, lr, gossip, messages: tdo.GradientTracking(p, b, lr, gossip, messages=messages),
+        {"lr": STEPS, "gossip": GOSSIPS, "messages": [1, 2]},
+        {"lr": 0.25, "gossip": GOSSIPS[3], "messages": 1},
+    ),
+}
+DRAWN = ("Accelerated-SPDO", "with codec=quantize", "L-BFGS on exact averages", "Mudag", "Gradient tracking")
 
 
 def build(*overrides):
@@ -19,63 +58,92 @@ def build(*overrides):
         return Job(compose("config", list(overrides)), backend_for(None, 60))
 
 
-def solve(job):
-    """Returns the seconds of the rounds, of the gradients within them, and of the evaluations."""
-    backward, spent = job.workload.backward, {"rounds": 0.0, "gradients": 0.0, "evaluations": 0.0}
+class Task:
+    """One of the app's problems, on which any optimizer can start afresh."""
 
-    def timed(name, function, *args):
-        start = time.perf_counter()
-        result = function(*args)
-        spent[name] += time.perf_counter() - start
-        return result
+    def __init__(self, overrides, tolerance):
+        self.overrides, self.tolerance, self.job = overrides, tolerance, build(*overrides)
+        self.params = list(self.job.workload.stack.parameters())
+        self.start, self.mu = [p.detach().clone() for p in self.params], 1e-4 if tolerance < 1e-4 else 0.01
 
-    while timed("evaluations", job.evaluator.measure)["grad_norm"] > 1e-4 and job.method.exchanges < 2000:
-        job.workload.backward = lambda *args: timed("gradients", backward, *args)
-        timed("rounds", job.round)
-        job.workload.backward = backward
-    return spent
+    def trace(self, method, budget=BUDGET, **settings):
+        """The costs and the gradient norm along a run. Past 100 rounds it looks after every hundredth part more."""
+        for p, value in zip(self.params, self.start, strict=True):
+            p.data.copy_(value)
+        optimizer, lines = method(self.params, self.job.backend, self.mu, **settings), []
+        while True:
+            error = self.job.evaluator.measure()["grad_norm"]
+            lines.append({**{name: getattr(optimizer, name) for name in COSTS}, "grad_norm": error})
+            best = min(line["grad_norm"] for line in lines)
+            if error <= self.tolerance or optimizer.exchanges >= budget or not error < 100 * best:
+                return lines
+            try:
+                for _ in range(max(1, optimizer.rounds // 100)):
+                    optimizer.step(lambda: self.job.workload.backward(optimizer.pending))
+            except tdo.NonFiniteError:
+                return lines
 
+    def exchanges(self, lines):
+        return lines[-1]["exchanges"] if lines[-1]["grad_norm"] <= self.tolerance else math.inf
 
-def against_a_plain_loop(work):
-    """The time of all workers' gradients, over that of a per-worker autograd loop."""
-    weight, bias = (p.detach()[0].clone().requires_grad_() for p in work.stack.parameters())
+    def tuned(self, method, axes, start):
+        """The setting with the fewest exchanges, and its trace."""
+        best = search(lambda budget, **s: self.exchanges(self.trace(method, budget, **s)), axes, start, BUDGET)
+        return best, self.trace(method, **best)
 
-    def plain():
-        for x, y in zip(
-            work.shards.inputs.flatten(1).split(work.sizes), work.shards.targets.split(work.sizes), strict=True
-        ):
-            loss = cross_entropy(linear(x, weight, bias), y) + 0.005 * (weight.square().sum() + bias.square().sum())
-            torch.autograd.grad(loss, (weight, bias))
+    def on_exact_averages(self):
+        """SciPy's L-BFGS with its best memory. It computes in float64, which its line search needs.
 
-    ratios = []
-    for _ in range(15):
-        marks = [time.perf_counter()]
-        for function in (work.backward, plain):
-            function()
-            marks.append(time.perf_counter())
-        ratios.append((marks[1] - marks[0]) / (marks[2] - marks[1]))
-    return statistics.median(ratios)
+        An average counts as a diameter of exchanges, and as two messages a worker in the problem's dtype. Each is the
+        least that the graph allows; no one scheme achieves both.
+        """
+        work, topology = build(*self.overrides, "dtype=float64").workload, self.job.backend.topology
+        params = list(work.stack.parameters())
+        size = 2 * (topology.n - 1) / topology.n * sum(p[0].nbytes for p in self.params)
+
+        def function(x):
+            for p, piece in zip(params, torch.from_numpy(x).split([p[0].numel() for p in params]), strict=True):
+                p.data.copy_(piece.view(p.shape[1:]))
+            return float(work.backward().mean()), torch.cat([p.grad.mean(0).flatten() for p in params]).numpy()
+
+        start = np.concatenate([value[0].flatten().double() for value in self.start])
+        runs = {memory: lbfgs(function, start, memory, self.tolerance) for memory in (10, 20, 50)}
+        memory = min(runs, key=lambda memory: len(runs[memory]))
+        counts = enumerate(runs[memory], 1)
+        costs = [(k * topology.diameter, k, k * size, error) for k, error in counts]
+        return {"memory": memory}, [dict(zip((*COSTS, "grad_norm"), line, strict=True)) for line in costs]
 
 
 def main():
     arguments = parser(__doc__)
-    arguments.add_argument("--methods", nargs="+", default=["accelerated_spdo", "dcatalyst_sonata", "spdo", "sonata"])
-    arguments.add_argument("--seeds", type=int, default=3)
+    arguments.add_argument("--problems", nargs="+", default=list(PROBLEMS), choices=list(PROBLEMS))
+    arguments.add_argument("--no-rivals", action="store_true")
+    arguments.add_argument("--figure", action="store_true")
     args = arguments.parse_args()
-    row("method", "seed", "exchanges", "gradients", "MB", "seconds", "over its gradients", "with evaluations")
-    for method in args.methods:
-        for seed in range(args.seeds):
-            job = build(f"method={method}", "workers=25", "dataset=mnist", f"dataset.root={args.root}", f"seed={seed}")
-            spent, cost = solve(job), job.method
-            ratios = [(spent["rounds"] + extra) / spent["gradients"] for extra in (0, spent["evaluations"])]
-            row(method, seed, cost.exchanges, cost.grad_evals, cost.bytes_sent / 1e6, spent["rounds"], *ratios)
-            ratio = against_a_plain_loop(job.workload) if not seed and method == args.methods[0] else None
-            if ratio:
-                peak = resource.getrusage(resource.RUSAGE_SELF).ru_maxrss / 1e6
-                closing = (
-                    f"gradients over a plain autograd loop: {ratio:.2f}; peak memory of the first run: {peak:.2f} GB"
-                )
-    print(closing)
+    torch.set_flush_denormal(True)
+    for problem in args.problems:
+        (overrides, tolerance), traces, settings = PROBLEMS[problem], {}, {}
+        for seed in range(3):
+            task = Task(f"workers=25 seed={seed} {overrides.format(root=args.root)}".split(), tolerance)
+            found = {name: ({}, task.trace(method)) for name, method in OURS.items()}
+            if not args.no_rivals:
+                found["L-BFGS on exact averages"] = task.on_exact_averages()
+                for name, (method, axes, start) in RIVALS.items():
+                    found[name] = task.tuned(method, axes, settings.get(name, [start])[-1])
+            for name, (setting, lines) in found.items():
+                traces.setdefault(name, []).append(lines)
+                settings.setdefault(name, []).append(setting)
+        row(problem, "exchanges", "gradients", "MB", "exchanges of each seed", "settings")
+        for name, runs in traces.items():
+            each = [task.exchanges(lines) for lines in runs]
+            gradients, sent = (statistics.median(lines[-1][cost] for lines in runs) for cost in COSTS[1:])
+            row(name, statistics.median(each), round(gradients), sent / 1e6, each, settings[name])
+        if args.figure and problem == "mnist":
+            curves = [Curve(name, [Run(Path(), {}, "converged", lines) for lines in traces[name]]) for name in DRAWN]
+            figure = convergence(curves, "grad_norm", tolerance, COSTS)
+            for ax, cost in zip(figure.axes, COSTS, strict=False):
+                ax.set_xlim(0, 1.3 * max(lines[-1][cost] for name in DRAWN[:-1] for lines in traces[name]))
+            (Path(__file__).parents[1] / "docs" / "images" / "headline.png").write_bytes(png(figure))
 
 
 if __name__ == "__main__":

@@ -40,7 +40,7 @@ class Network:
         return process
 
 
-def _relay(devices, delay, rate, network, stop):
+def _relay(devices, delay, rate, shared, network, stop):
     queue, busy_until, order = [], dict.fromkeys(devices, 0.0), itertools.count()
     while not stop.is_set():
         wait = max(0, queue[0][0] - time.monotonic()) if queue else 0.1
@@ -49,17 +49,19 @@ def _relay(devices, delay, rate, network, stop):
             if packet[0] >> 4 == 4 and 1 <= packet[19] <= len(devices):  # IPv4, by the address's last byte
                 if (devices.index(device) in network.side) != (packet[19] - 1 in network.side):
                     continue
-                busy_until[device] = max(busy_until[device], time.monotonic()) + (len(packet) / rate if rate else 0)
-                heapq.heappush(queue, (busy_until[device] + delay, next(order), devices[packet[19] - 1], packet))
+                line = devices[0] if shared else device
+                busy_until[line] = max(busy_until[line], time.monotonic()) + (len(packet) / rate if rate else 0)
+                heapq.heappush(queue, (busy_until[line] + delay, next(order), devices[packet[19] - 1], packet))
         while queue and queue[0][0] <= time.monotonic():
             os.write(*heapq.heappop(queue)[2:])
 
 
 @contextlib.contextmanager
-def hosts(count, delay=0.0, rate=None):
+def hosts(count, delay=0.0, rate=None, shared=False):
     """Yields their ``Network``.
 
-    ``delay`` is one way, in seconds, and ``rate`` the bytes that a host can send in a second.
+    ``delay`` is one way, in seconds, and ``rate`` the bytes that a host can send in a second, or all of them
+    together if it is ``shared``.
     """
     names, devices, stop = [f"tdo{os.getpid()}-{host}" for host in range(count)], [], threading.Event()
     with contextlib.ExitStack() as cleanup:
@@ -74,7 +76,7 @@ def hosts(count, delay=0.0, rate=None):
             _ip("-n", name, "link", "set", "lo", "up")
             _ip("-n", name, "address", "add", f"{address(host)}/24", "dev", INTERFACE)
         network = Network(names, cleanup)
-        relay = threading.Thread(target=_relay, args=(devices, delay, rate, network, stop))
+        relay = threading.Thread(target=_relay, args=(devices, delay, rate, shared, network, stop))
         relay.start()
         cleanup.callback(relay.join)
         cleanup.callback(stop.set)
