@@ -1,6 +1,6 @@
 """Exchanges, gradients and bytes on the headline problem and on two LIBSVM sets, for our defaults and for tuned rivals.
 
-With --figure it also draws the README's picture.
+Mudag is tuned on every seed, and gradient tracking, whose runs are long, on the first. With --figure it also draws the README's picture.
 """
 
 import math
@@ -26,7 +26,7 @@ PROBLEMS = {
     "mushrooms": (LIBSVM % "mushrooms", 1e-6),
 }
 COSTS = ("exchanges", "grad_evals", "bytes_sent")
-BUDGET = 50_000  # exchanges
+BUDGET = 100_000  # exchanges
 OURS = {
     "Accelerated-SPDO": lambda p, b, mu: tdo.AcceleratedSPDO(p, b, mu=mu),
     "with codec=quantize": lambda p, b, mu: tdo.AcceleratedSPDO(p, b, mu=mu, codec=tdo.Quantize()),
@@ -42,12 +42,12 @@ RIVALS = {  # how to build one, the values of each setting, and where the search
     "Mudag": (
         lambda p, b, mu, lr, gossip, factor: tdo.Mudag(p, b, lr, mu * factor, gossip),
         {"lr": STEPS, "gossip": GOSSIPS, "factor": [0.5, 1, 1.5, 2, 3, 5, 8]},
-        {"lr": 0.25, "gossip": GOSSIPS[7], "factor": 1},
+        {"lr": STEPS[13], "gossip": GOSSIPS[6], "factor": 1},
     ),
     "Gradient tracking": (
         lambda p, b, mu, lr, gossip, messages: tdo.GradientTracking(p, b, lr, gossip, messages=messages),
         {"lr": STEPS, "gossip": GOSSIPS, "messages": [1, 2]},
-        {"lr": 0.25, "gossip": GOSSIPS[3], "messages": 1},
+        {"lr": STEPS[11], "gossip": GOSSIPS[0], "messages": 1},
     ),
 }
 DRAWN = ("Accelerated-SPDO", "with codec=quantize", "L-BFGS on exact averages", "Mudag", "Gradient tracking")
@@ -86,10 +86,16 @@ class Task:
     def exchanges(self, lines):
         return lines[-1]["exchanges"] if lines[-1]["grad_norm"] <= self.tolerance else math.inf
 
-    def tuned(self, method, axes, start):
-        """The setting with the fewest exchanges, and its trace."""
-        best = search(lambda budget, **s: self.exchanges(self.trace(method, budget, **s)), axes, start, BUDGET)
-        return best, self.trace(method, **best)
+    def tuned(self, method, axes, start, keep):
+        """The setting with the fewest exchanges, and its trace. With ``keep``, ``start`` will do if it converges."""
+        traces = {}
+
+        def measure(budget, **setting):
+            lines = traces[*setting.values()] = self.trace(method, budget, **setting)
+            return self.exchanges(lines)
+
+        best = start if keep and measure(BUDGET, **start) < BUDGET else search(measure, axes, start, BUDGET)
+        return best, traces[*best.values()]
 
     def on_exact_averages(self):
         """SciPy's L-BFGS with its best memory. It computes in float64, which its line search needs.
@@ -129,7 +135,7 @@ def main():
             if not args.no_rivals:
                 found["L-BFGS on exact averages"] = task.on_exact_averages()
                 for name, (method, axes, start) in RIVALS.items():
-                    found[name] = task.tuned(method, axes, settings.get(name, [start])[-1])
+                    found[name] = task.tuned(method, axes, settings.get(name, [start])[-1], seed and name != "Mudag")
             for name, (setting, lines) in found.items():
                 traces.setdefault(name, []).append(lines)
                 settings.setdefault(name, []).append(setting)

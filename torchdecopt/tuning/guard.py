@@ -45,8 +45,9 @@ class Guard(State):
     candidate_round: int = -1  # negative while there is none
     retreat_round: int = -1  # the last
     concave: bool = False  # whether any worker's loss has curved down
-    concavity: float = 0.0  # the most of late; likewise the next two
+    concavity: float = 0.0  # the most of late; likewise the next three
     curvature: float = 0.0
+    stiffness: float = 0.0  # the curvature in rounds that swung
     slope: float = 0.0
     trust: float = 1.0  # a factor on the radius
 
@@ -62,7 +63,7 @@ class Guard(State):
         """
         if not self.concave:
             unlike = min(1.0, seen.correction_change / seen.gradient_change) if seen.gradient_change else 0.0
-            return _OF_CURVATURE * self.curvature * unlike
+            return _OF_CURVATURE * self.stiffness * unlike
         return max(_OVER_CONCAVITY * self.concavity, _OF_CURVATURE * self.curvature, _FALL * lam)
 
     def failed(self, seen: Reading) -> bool:
@@ -74,13 +75,14 @@ class Guard(State):
         scale = max(seen.size, seen.residual / self.curvature if self.curvature else 0.0)
         return self.concave and seen.move > _OVERSHOOT * self.trust * _RADIUS * scale
 
-    def following(self, seen: Reading) -> "Guard":
-        """After a reading of a round that has not failed."""
+    def following(self, seen: Reading, swung: bool) -> "Guard":
+        """After a reading of a round that has not failed. It ``swung`` if its residual was not the best so far."""
         guard = self.but(good=self.candidate, candidate_round=-1) if 0 <= self.candidate_round <= seen.round else self
         return guard.but(
             concave=self.concave or seen.concavity > 0,
             concavity=max(_FADING * self.concavity, seen.concavity),
             curvature=max(_FADING * self.curvature, seen.gradient_change / seen.move),
+            stiffness=max(_FADING * self.stiffness, swung * seen.gradient_change / seen.move),
             slope=max(_QUICK_FADING * self.slope, seen.slope),
             trust=min(1.0, _RECOVERY * self.trust),
         )

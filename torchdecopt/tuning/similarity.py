@@ -116,7 +116,8 @@ class Similarity(Weight):
                 polls.clear(_POLL)
                 return _retreated(state, guard.retreating(seen, context.rounds)), Verdict(True, guard.good)
             if guard:
-                state, restart = state.but(guard=guard.following(seen)), restart or guard.overshot(seen)
+                state = state.but(guard=guard.following(seen, swung=seen.residual > state.best))
+                restart |= guard.overshot(seen)
             state = self._adjusted(state, seen, context)
             if state.backoffs > backoffs:
                 polls.clear(_POLL)
