@@ -32,6 +32,8 @@ hydra:
       torchdecopt: decentralized training, simulated in one process or run under torchrun.
 
         torchdecopt method=spdo topology=torus workers=16 partition.alpha=1
+        torchdecopt dataset=csv dataset.path=my.csv dataset.label=outcome dataset.standardize=true
+        torchdecopt-predict RUN_DIR new_rows.csv
         torchdecopt --multirun partition.alpha=0.1,1,10 seed=0,1,2
         torchdecopt resume=RUN_DIR stop.grad_norm=1e-6
         torchrun --standalone --nproc_per_node=2 -m torchdecopt workers=8

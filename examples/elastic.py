@@ -18,7 +18,9 @@ steps, workers = int(sys.argv[1]), 3
 backend = tdo.ElasticBackend(tdo.Topology.one_peer(workers), timeout=5)
 digits = load_digits()
 images, labels = torch.tensor(digits.data / 16).float(), torch.tensor(digits.target)
-shard = tdo.dirichlet_shard(TensorDataset(images, labels), alpha=0.5, rank=backend.rank, world_size=workers)
+shard = tdo.dirichlet_shard(
+    TensorDataset(images, labels), alpha=0.5, rank=backend.rank, world_size=workers, remainder=True
+)
 x, y = default_collate(list(shard))
 
 model = nn.Sequential(nn.Linear(64, 32), nn.ReLU(), nn.Linear(32, 10))

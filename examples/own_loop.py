@@ -11,7 +11,7 @@ import torchdecopt as tdo
 tdo.init_process_group()
 images, labels = map(torch.tensor, load_digits(return_X_y=True))
 data = TensorDataset(images.float() / 16, labels)
-x, y = tdo.dirichlet_shard(data, alpha=0.1)[:]  # this rank's private samples
+x, y = tdo.dirichlet_shard(data, alpha=0.1, remainder=True)[:]  # this rank's private samples
 
 model = torch.nn.Linear(64, 10)
 backend = tdo.DistributedBackend(tdo.Topology.ring(dist.get_world_size()))

@@ -11,7 +11,7 @@ WORKERS = 20
 torch.manual_seed(0)
 images, labels = map(torch.tensor, load_digits(return_X_y=True))
 data = TensorDataset(images.float() / 16, labels)
-shards = [tdo.dirichlet_shard(data, alpha=0.1, rank=w, world_size=WORKERS)[:] for w in range(WORKERS)]
+shards = [tdo.dirichlet_shard(data, alpha=0.1, rank=w, world_size=WORKERS, remainder=False)[:] for w in range(WORKERS)]
 x, y = (torch.stack(part) for part in zip(*shards, strict=True))  # [workers, samples, ...]
 
 model = nn.Sequential(nn.Linear(64, 32), nn.GELU(), nn.Dropout(0.1), nn.Linear(32, 10))

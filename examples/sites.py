@@ -18,7 +18,7 @@ across, _ = dist.new_subgroups_by_enumeration(grid.T.tolist())  # one rank of ea
 
 images, labels = map(torch.tensor, load_digits(return_X_y=True))
 data = TensorDataset(images.float() / 16, labels)
-shard = tdo.dirichlet_shard(data, alpha=0.5, rank=site, world_size=sites)  # this site's private samples
+shard = tdo.dirichlet_shard(data, alpha=0.5, rank=site, world_size=sites, remainder=False)  # its own samples
 sampler = DistributedSampler(shard, num_replicas=PER_SITE, rank=place)
 
 net = nn.Sequential(nn.Linear(64, 32), nn.ReLU(), nn.Linear(32, 10))

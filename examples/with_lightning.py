@@ -21,7 +21,9 @@ class Classifier(lightning.LightningModule):
         self.net = nn.Sequential(nn.Linear(64, 32), nn.BatchNorm1d(32), nn.ReLU(), nn.Linear(32, 10))
 
     def train_dataloader(self):  # this rank's private samples
-        return DataLoader(tdo.dirichlet_shard(DATA, alpha=1), batch_size=32, shuffle=True, drop_last=True)
+        return DataLoader(
+            tdo.dirichlet_shard(DATA, alpha=1, remainder=False), batch_size=32, shuffle=True, drop_last=True
+        )
 
     def training_step(self, batch):
         return nn.functional.cross_entropy(self.net(batch[0]), batch[1])

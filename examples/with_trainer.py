@@ -28,7 +28,7 @@ args = TrainingArguments(
 trainer = DecentralizedTrainer(
     model=model,
     args=args,
-    train_dataset=tdo.dirichlet_shard(samples, alpha=1, labels=digits.target),  # this rank's private samples
+    train_dataset=tdo.dirichlet_shard(samples, alpha=1, labels=digits.target, remainder=False),  # this rank's own
     eval_dataset=samples,
     compute_metrics=lambda found: {"accuracy": (found.predictions.argmax(1) == found.label_ids).mean()},
 )

@@ -51,3 +51,16 @@ def test_any_labelled_dataset_can_be_sharded():
     assert all(found == shards[0] for found in shards) and sorted(np.concatenate(shards[0])) == list(range(60))
     with pytest.raises(ValueError, match="cannot share 60 samples"):
         tdo.dirichlet_shard(data, rank=0, world_size=61)
+
+
+@pytest.mark.parametrize("split", [partitions.iid, partitions.dirichlet, partitions.label_shards])
+def test_the_remainder_is_handed_out_and_moves_no_other_sample(split):
+    labels = np.arange(47) % 3
+    equal, whole = split(labels, 8), split(labels, 8, remainder=True)
+    assert sorted(np.concatenate(whole)) == list(range(47)) and {len(shard) for shard in whole} == {5, 6}
+    assert all(set(a) <= set(b) for a, b in zip(equal, whole, strict=True))
+
+
+def test_a_shard_says_what_equal_sizes_leave_out():
+    with pytest.warns(UserWarning, match="leave out 3 of 7 samples; pass remainder=True"):
+        partitions.dirichlet_shard(range(7), rank=0, world_size=4, labels=[0] * 7)

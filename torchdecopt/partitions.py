@@ -1,9 +1,10 @@
 """Ways to split labelled samples among workers.
 
 Each returns one sorted index array per worker. None is empty, no sample appears twice, and only the equal
-splits leave any out: the remainder of the division.
+splits leave any out: the remainder of the division. With ``remainder=True`` they hand that out too, a sample each.
 """
 
+import warnings
 from collections.abc import Sized
 from typing import Any
 
@@ -17,13 +18,14 @@ from torchdecopt.network.rendezvous import place
 Shards = list[np.ndarray]
 
 
-def iid(labels: Any, workers: int, seed: int = 0) -> Shards:
+def iid(labels: Any, workers: int, seed: int = 0, remainder: bool = False) -> Shards:
     """Equal shards, drawn uniformly."""
     rng, size = _prepare(labels, workers, seed)
-    return list(np.sort(rng.permutation(len(labels))[: size * workers].reshape(workers, size)))
+    shards = list(np.sort(rng.permutation(len(labels))[: size * workers].reshape(workers, size)))
+    return _completed(shards, labels) if remainder else shards
 
 
-def dirichlet(labels: Any, workers: int, alpha: float = 0.1, seed: int = 0) -> Shards:
+def dirichlet(labels: Any, workers: int, alpha: float = 0.1, seed: int = 0, remainder: bool = False) -> Shards:
     """Equal shards, each with a class mix drawn from Dirichlet(``alpha``).
 
     Workers draw in turns. When a class runs out, they go on with their other classes, in proportion.
@@ -40,7 +42,7 @@ def dirichlet(labels: Any, workers: int, alpha: float = 0.1, seed: int = 0) -> S
                 counts[worker] += drawn
                 left -= drawn
                 wanted -= drawn.sum()
-    return _deal(pools, counts)
+    return _completed(_deal(pools, counts), labels) if remainder else _deal(pools, counts)
 
 
 def dirichlet_unequal(labels: Any, workers: int, alpha: float = 0.1, seed: int = 0) -> Shards:
@@ -61,7 +63,9 @@ def dirichlet_unequal(labels: Any, workers: int, alpha: float = 0.1, seed: int =
     return _deal(pools, counts)
 
 
-def label_shards(labels: Any, workers: int, shards_per_worker: int = 2, seed: int = 0) -> Shards:
+def label_shards(
+    labels: Any, workers: int, shards_per_worker: int = 2, seed: int = 0, remainder: bool = False
+) -> Shards:
     """Equal shards, each made of a few runs of the samples sorted by label."""
     rng, size = _prepare(labels, workers, seed)
     if checks.count("shards_per_worker", shards_per_worker) > size:
@@ -71,7 +75,8 @@ def label_shards(labels: Any, workers: int, shards_per_worker: int = 2, seed: in
     lengths = [len(run) for run in np.array_split(np.arange(size), shards_per_worker)]
     runs = rng.permutation(workers * shards_per_worker)
     owners = np.repeat(runs // shards_per_worker, np.take(lengths, runs % shards_per_worker))
-    return list(np.sort(order[np.argsort(owners, kind="stable")].reshape(workers, size)))
+    shards = list(np.sort(order[np.argsort(owners, kind="stable")].reshape(workers, size)))
+    return _completed(shards, labels) if remainder else shards
 
 
 def dirichlet_shard(
@@ -83,6 +88,7 @@ def dirichlet_shard(
     seed: int = 0,
     labels: Any = None,
     equal: bool = True,
+    remainder: bool | None = None,
 ) -> Subset:
     """This rank's part of a labelled dataset, with a class mix drawn from Dirichlet(``alpha``).
 
@@ -92,7 +98,9 @@ def dirichlet_shard(
         alpha: small values give each rank few classes; large ones approach an even mix.
         rank, world_size: by default those of ``torch.distributed`` or of torchrun; without either, one worker.
         labels: by default ``dataset.targets`` or ``dataset.labels``, or else each sample's second item.
-        equal: whether the shards have the same size.
+        equal: whether the shards have the same size, so that all ranks take as many steps.
+        remainder: whether equal shards also take the samples that are left over, one each. Unless it is given,
+            they do not, and a warning says how many that leaves out.
     """
     if rank is None or world_size is None:
         rank, world_size = (
@@ -107,7 +115,16 @@ def dirichlet_shard(
         raise ValueError(
             f"expected one label for each of {len(dataset)} samples, got shape {labels.shape}; pass labels"
         )
-    return Subset(dataset, (dirichlet if equal else dirichlet_unequal)(labels, world_size, alpha, seed)[rank].tolist())
+    if not equal:
+        return Subset(dataset, dirichlet_unequal(labels, world_size, alpha, seed)[rank].tolist())
+    shard = dirichlet(labels, world_size, alpha, seed, bool(remainder))[rank]
+    if remainder is None and not rank and (left := len(labels) % world_size):
+        warnings.warn(
+            f"equal shards leave out {left} of {len(labels)} samples; pass remainder=True to use them, "
+            "or remainder=False to accept that",
+            stacklevel=2,
+        )
+    return Subset(dataset, shard.tolist())
 
 
 def _labels(dataset: Any) -> np.ndarray:
@@ -144,6 +161,21 @@ def _log_gamma(rng: np.random.Generator, alpha: float, shape: tuple[int, int]) -
 def _softmax(logits: np.ndarray) -> np.ndarray:
     weights = np.exp(logits - logits.max())
     return weights / weights.sum()
+
+
+def _completed(shards: Shards, labels: Any) -> Shards:
+    """Each sample that is left over goes to another worker: the one that has the most of its class."""
+    classes, sizes = np.unique(np.asarray(labels), return_inverse=True)[1], np.array([len(shard) for shard in shards])
+    owners, used = np.repeat(np.arange(len(shards)), sizes), np.concatenate(shards)
+    left, free = np.setdiff1d(np.arange(len(classes)), used), np.ones(len(shards), dtype=bool)
+    for label in np.unique(classes[left]):
+        counts, samples = (
+            np.bincount(owners[classes[used] == label], minlength=len(shards)),
+            left[classes[left] == label],
+        )
+        for worker, sample in zip(np.argsort(np.where(free, -counts, 1), kind="stable"), samples, strict=False):
+            shards[worker], free[worker] = np.sort(np.append(shards[worker], sample)), False
+    return shards
 
 
 def _deal(pools: Shards, counts: np.ndarray) -> Shards:

@@ -1,8 +1,12 @@
 # `path` is one file to partition, or one per worker: a list, a folder, or a name with %d.
 _target_: torchdecopt.experiment.data.files.csv
 path: ???
+# `label` is a name, or a position: 0 is the first column, and -1 the last.
 label: label
+header: null
 ignore: []
+categorical: []
+missing: []
 decimal: null
 encoding: null
 test_path: null

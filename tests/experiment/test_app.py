@@ -20,6 +20,7 @@ from sklearn.linear_model import LogisticRegression
 
 from torchdecopt.experiment.app import CONF
 from torchdecopt.experiment.job import Job
+from torchdecopt.experiment.predict import Predictor
 from torchdecopt.experiment.run_directory import RunDirectory
 
 X, Y = (part[:1500] for part in load_digits(return_X_y=True))
@@ -371,3 +372,14 @@ def test_jobs_that_differ_only_by_interpolation_each_get_their_own_optimum(app, 
 def test_experiments_compose(app, name, size):
     run = app(f"--cfg=job --resolve experiment={name} size={size}", name=None)
     assert run.code == 0 and f"size: {size}" in run.out, run.err
+
+
+def test_a_released_run_keeps_its_shards_when_its_partition_is_named_again_and_then_predicts(app, pins):
+    shutil.copytree(pins / "default", "run")
+    with pytest.raises(ValueError, match="torchdecopt resume=run"):
+        Predictor("run")
+    for rounds in (4, 5):
+        assert app(f"resume=run partition=dirichlet stop.rounds={rounds}").code == 0
+    assert np.sum(json.loads(Path("run/run.json").read_text())["class_counts"]) == 60
+    images, labels = load_digits(return_X_y=True)
+    assert ((Predictor("run").predict(images[:60]).table.prediction == "0|1|2") == (labels[:60] < 3)).mean() > 0.9

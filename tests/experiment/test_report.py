@@ -7,8 +7,9 @@ from pathlib import Path
 import pytest
 from conftest import read_run
 
+from torchdecopt.experiment.report import figures
 from torchdecopt.experiment.report.cli import main
-from torchdecopt.experiment.report.runs import Curve, Run, trend
+from torchdecopt.experiment.report.runs import Curve, Run, differing, find, group, trend
 
 
 class Parsed(HTMLParser):
@@ -37,13 +38,25 @@ def test_a_sweep_ends_with_its_report(app):
         (f"method={m}", s) for m in ("spdo", "sonata") for s in "01"
     ]
     assert (
-        len(page.links) == 2 and all(link.startswith("data:image/png") for link in page.links) and "2 of 2" in page.text
+        len(page.links) == 3 and all(link.startswith("data:image/png") for link in page.links) and "2 of 2" in page.text
     )
     Path("sweep/3/summary.json").unlink()
     main(["sweep", "--tolerance", "0.1", "--split", "method", "-o", "out"])
     first = next(line for line in read_run(Path("sweep/0")).metrics if line["grad_norm"] <= 0.1)
     assert rows("out/report.csv")[0]["exchanges_to_tolerance"] == str(first["exchanges"])
     assert "1 unfinished" in Parsed("out/report.html").text and Path("out/convergence-2.png").exists()
+
+
+@pytest.mark.slow
+def test_a_swept_number_gets_a_figure_and_each_method_a_colour(app):
+    app("-m method=spdo,sonata partition.alpha=0.1,10 workers=2 stop.rounds=2 hydra.sweep.dir=sweep", name=None)
+    page, curves = Parsed("sweep/report/report.html"), group(runs := find([Path("sweep")]), differing(runs))
+    assert "Dataset digits, model linear." in page.text and "final test accuracy" in page.text
+    assert Path("sweep/report/outcome-1.png").exists()
+    looks = [(style["color"], style["linestyle"]) for style in figures.styles(curves)]
+    assert looks[0][0] == looks[1][0] != looks[2][0] == looks[3][0] and len(set(looks)) == 4
+    line = figures.outcome(group(runs, ["method"]), "partition.alpha", "grad_norm", None).axes[0].lines[0]
+    assert line.get_xydata().tolist() == [[x, run.metrics[-1]["loss"]] for x, run in zip((0.1, 10), runs, strict=False)]
 
 
 def test_users_text_stays_text(app):

@@ -3,6 +3,7 @@
 import logging
 import math
 import os
+import re
 import sys
 import traceback
 import warnings
@@ -19,7 +20,7 @@ from omegaconf.errors import OmegaConfBaseException
 
 from torchdecopt import checks
 from torchdecopt.errors import GossipError
-from torchdecopt.experiment import config
+from torchdecopt.experiment import config, recipe, suggestions
 from torchdecopt.experiment.launch import launch_name
 from torchdecopt.experiment.run import run
 from torchdecopt.experiment.sweep import SweepReport, note_failure, outcome
@@ -63,7 +64,12 @@ def task(cfg: DictConfig) -> float:
         if cfg.elastic and in_sweep:
             raise ValueError("a rank that rejoins cannot tell which job of a sweep is running; drop elastic=true")
         launch = launch_name(cfg.timeout, cfg.elastic, cfg.patience) + directory.name
-        summary = run(_anchored(cfg, settings), directory, list(settings.overrides.task), launch, settings)
+        overrides = list(settings.overrides.task)
+        if settings.job.config_name == "config" and (added := recipe.apply(cfg, overrides, CONF)):
+            overrides += added
+            if not int(os.environ.get("RANK", 0)):
+                print(f"a network trains on minibatches unless method= is given: {' '.join(added)}", flush=True)
+        summary = run(_anchored(cfg, settings), directory, overrides, launch, settings)
     except Exception as error:
         _remove_if_empty(directory)
         if not in_sweep or isinstance(error, GossipError):  # after that, the ranks can run no other job
@@ -163,9 +169,9 @@ def _explanation(error: BaseException) -> str:
     if isinstance(error, OmegaConfBaseException) and error.full_key and str(error.full_key) not in text:
         text = f"{error.full_key}: {text}"
     elif isinstance(error, HydraException) and isinstance(cause, OmegaConfBaseException):
-        unknown = "To append to your config" in text
+        unknown = re.search(r"Could not override '(.+?)'.*To append to your config", text)
         text = (
-            f"{text.split(' To append')[0]} No such key; see --help"
+            f"{text.split(' To append')[0]} No such key. {suggestions.for_key(unknown[1], CONF, sys.argv[1:])}"
             if unknown
             else f"{text}: {str(cause).splitlines()[0]}"
         )

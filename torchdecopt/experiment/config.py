@@ -1,5 +1,6 @@
 """The app's configuration: its schema, its checks, and how a resumed run inherits it."""
 
+import copy
 import json
 from collections.abc import Sequence
 from dataclasses import dataclass, field
@@ -28,6 +29,10 @@ _FREE = (
     "size",
 )
 _FREE_IN_DATASET = ("root", "path", "test_path")
+_OLD_WAYS = (
+    ("partition", ("partitions.iid", "partitions.dirichlet", "partitions.label_shards"), "remainder", False),
+    ("dataset", ("data.files.csv",), "legacy", True),
+)
 METRICS = (
     "grad_norm",
     "loss",
@@ -188,18 +193,32 @@ def simulates_faults(cfg: DictConfig) -> bool:
     return bool(cfg.faults.absences or cfg.faults.leave or cfg.faults.lose or cfg.faults.sample != 1)
 
 
+def of_saved_run(setup: dict[str, Any]) -> dict[str, Any]:
+    """The configuration in a ``run.json``. One from before the account of the data reads and splits it as it did."""
+    saved = copy.deepcopy(setup["config"])
+    for group, targets, key, value in _OLD_WAYS if "data" not in setup else ():
+        if saved[group]["_target_"] in [f"torchdecopt.experiment.{target}" for target in targets]:
+            saved[group][key] = value
+    return saved
+
+
 def inherit(saved: dict[str, Any], cfg: DictConfig, overrides: Sequence[str]) -> DictConfig:
     """The configuration of a resumed run: the saved one, with this command's overrides on top."""
     before = OmegaConf.merge(OmegaConf.structured(Config), saved)
     current = OmegaConf.to_container(cfg, resolve=False)
     assert isinstance(current, dict) and isinstance(before, DictConfig)
     keys = [override.lstrip("+~").split("=")[0].split("@")[0].split("/")[0] for override in overrides]
-    merged = OmegaConf.create(OmegaConf.to_container(before, resolve=False))
+    merged: Any = OmegaConf.create(OmegaConf.to_container(before, resolve=False))
     for key in keys if all(key.split(".")[0] in current for key in keys) else current:
         value: Any = current
         for part in str(key).split("."):
             value = value.get(part) if isinstance(value, dict) else None
         OmegaConf.update(merged, str(key), value, merge=False, force_add=True)
+    for group in ("dataset", "partition"):  # naming the run's own choice again brings no key that it lacks
+        if merged[group].get("_target_") == saved[group]["_target_"]:
+            for name in [name for name in merged[group] if name not in saved[group] and f"{group}.{name}" not in keys]:
+                del merged[group][name]
+            merged[group].update({key: saved[group][key] for _, _, key, _ in _OLD_WAYS if key in saved[group]})
     after = OmegaConf.merge(OmegaConf.structured(Config), merged)
     assert isinstance(after, DictConfig)
     old, new = _fixed(before), _fixed(after)

@@ -6,6 +6,8 @@ from typing import Any
 from omegaconf import DictConfig
 from tqdm import tqdm
 
+from torchdecopt.experiment.data.wording import listed
+
 _TUNING = ("lam", "lr", "delta", "inner_rounds", "gossip_steps")
 
 
@@ -55,7 +57,7 @@ class Display:
 
 def closing_summary(summary: dict[str, Any], directory: Path) -> str:
     """A few lines on how the run ended."""
-    s = summary
+    s, each = summary, summary.get("test_accuracy_by_worker")
     quality = [
         f"{name} {s[name]:.4g}"
         for name in ("loss", "grad_norm", "distance", "test_loss", "test_accuracy")
@@ -67,6 +69,7 @@ def closing_summary(summary: dict[str, Any], directory: Path) -> str:
         s.get("reason"),
         f"{s['alive']} workers at the end, after {s['regroupings']} changes" if s.get("regroupings") else None,
         ", ".join(quality),
+        each and f"test_accuracy at each worker: {listed([f'{share:.3f}' for share in each])}",
         ", ".join(f"{name} {s[name]:.3g}" for name in _TUNING if name in s),
         f"continue with resume={directory}" if s["status"] == "interrupted" else f"results in {directory}",
     ]

@@ -2,7 +2,7 @@
 
 import math
 import warnings
-from collections.abc import Iterator
+from collections.abc import Callable, Iterator
 from contextlib import contextmanager
 from typing import Any
 
@@ -16,6 +16,7 @@ from torchdecopt.engine import groups
 from torchdecopt.engine.layout import Layout
 from torchdecopt.engine.optimizer import DecentralizedOptimizer
 from torchdecopt.experiment.limits import require_memory
+from torchdecopt.experiment.products import Products
 from torchdecopt.experiment.workload import Workload
 from torchdecopt.solvers.curvature import smoothness
 from torchdecopt.solvers.gradient import NesterovDescent
@@ -67,15 +68,13 @@ class Evaluator:
     def measure(self) -> dict[str, float | None]:
         """The figures of one line of ``metrics.jsonl``."""
         with self._borrowed() as own:
-            each = (
-                self._mean(own.new_tensor([self._accuracy(row) or 0 for row in range(len(own))]))
-                if self._each_worker
-                else None
-            )
+            each = None
+            if self._each_worker and self._classifies and self._workload.shards.test is not None:
+                each = float(self._mean(own.new_tensor([float(part.mean()) for part in self._tested(self._right)])))
             x = self._mean(own)[None]
             with self._at_mean_buffers():
                 loss, gradient = self._value_and_gradient(x)
-                accuracy, held_out = self._accuracy(0), self._text_loss()
+                accuracy, held_out = self._pooled(self._right) if self._classifies else None, self._text_loss()
             self.seen = x, gradient
             if self._composite:
                 gradient = (x - self._descend(x, gradient)) / self._step
@@ -86,8 +85,8 @@ class Evaluator:
                 "test_accuracy": accuracy,
                 **held_out,
             }
-            if each is not None:
-                figures["worker_accuracy"] = None if accuracy is None else float(each)
+            if self._each_worker:
+                figures["worker_accuracy"] = each
             if self._optimum is not None:
                 figures["distance"] = float(self._mean((own - self._optimum).double().square().sum(1)))
                 everyone = own.new_zeros(self._backend.topology.n, own.shape[1])
@@ -150,30 +149,54 @@ class Evaluator:
     def _descend(self, x: Tensor, gradient: Tensor) -> Tensor:
         return self._prox(x - self._step * gradient, self._step)
 
-    def _accuracy(self, row: int) -> float | None:
-        test = self._workload.shards.test
-        if test is None or not self._classifies:
+    def accuracies(self) -> list[float] | None:
+        """Collective: the mean model's on each worker's own test samples, where they have such."""
+        if self._workload.shards.test_sizes is None or not self._classifies:
             return None
-        outputs = self._workload.predict(row, test[0])
+        with self._borrowed() as own, self._at_mean_buffers():
+            self._layout.write(self._mean(own).expand_as(own))
+            shares = [float(part.mean()) for part in self._tested(self._right)]
+        return [share for rank in self._backend.gather(shares) for share in rank]
+
+    def _right(self, outputs: Tensor, targets: Tensor) -> Tensor:
         guesses = outputs.argmax(1) if outputs.shape[1] > 1 else torch.where(outputs[:, 0] > 0, 1, -1)
-        return float((guesses == test[1]).double().mean())
+        return (guesses == targets).double()
+
+    def _tested(self, score: Callable[[Tensor, Tensor], Tensor], rows: int | None = None) -> list[Tensor]:
+        """The scores of each hosted worker's model, or of the first ``rows``, on the test set or its own part of it."""
+        work, test, sizes = self._workload, self._workload.shards.test, self._workload.shards.test_sizes
+        assert test is not None
+        parts = (
+            zip(test[0].split(sizes), test[1].split(sizes), strict=True)
+            if sizes
+            else [test] * (rows or len(work.sizes))
+        )
+        return [score(work.predict(row, inputs), targets) for row, (inputs, targets) in enumerate(parts)]
+
+    def _pooled(self, score: Callable[[Tensor, Tensor], Tensor]) -> float | None:
+        """The mean score over all test samples, while every worker holds the same model."""
+        if self._workload.shards.test is None:
+            return None
+        parts = self._tested(score, rows=1)
+        if self._workload.shards.test_sizes is None:
+            return float(parts[0].mean())
+        total, count = self._mean(parts[0].new_tensor([[float(part.sum()), part.numel()] for part in parts]))
+        return float(total / count)
 
     def _text_loss(self) -> dict[str, float | None]:
         """For a text, whose accuracy says little: the loss on the test set."""
-        work, test = self._workload, self._workload.shards.test
-        if work.shards.targets.ndim == 1:
-            return {}
-        return {
-            "test_loss": None if test is None else float(work.sample_losses(work.predict(0, test[0]), test[1]).mean())
-        }
+        return (
+            {} if self._workload.shards.targets.ndim == 1 else {"test_loss": self._pooled(self._workload.sample_losses)}
+        )
 
     def _objectives(self, points: Tensor) -> Tensor:
         """The global objective of a linear model at each row of ``points``."""
         work, views = self._workload, self._layout.views(points)
-        parts = zip(work.shards.inputs.flatten(1).split(work.sizes), work.shards.targets.split(work.sizes), strict=True)
+        parts = zip(work.shards.inputs.split(work.sizes), work.shards.targets.split(work.sizes), strict=True)
         values = []
         for row, (inputs, targets) in enumerate(parts):
-            outputs = (views[0].flatten(0, 1) @ inputs.T).unflatten(0, (len(points), -1))
+            kernel = Products(inputs.flatten(1)[None]) if isinstance(inputs, Tensor) else inputs
+            outputs = kernel.outputs(views[0].flatten(0, 1)[None])[0].unflatten(0, (len(points), -1))
             if len(views) > 1:
                 outputs += views[1][..., None]
             values.append(work.weights[row] * work.loss.value(outputs, targets.expand(len(points), -1)).mean(1))
@@ -209,10 +232,11 @@ class Evaluator:
 
 def least_curvature(workload: Workload) -> float:
     """The smallest eigenvalue of the Hessian of a pooled least-squares loss, without its regulariser."""
-    inputs = workload.shards.inputs.flatten(1)
+    samples = workload.shards.inputs
+    require_memory(24 * math.prod(samples.shape[1:]) ** 2, "the Hessian", "give method.mu a number")
+    inputs = samples.flatten(1) if isinstance(samples, Tensor) else samples.dense()
     if workload.template.bias is not None:
         inputs = torch.cat([inputs, torch.ones_like(inputs[:, :1])], 1)
-    require_memory(24 * inputs.shape[1] ** 2, "the Hessian", "give method.mu a number")
     parts = zip(workload.weights, inputs.split(workload.sizes), strict=True)
     total = sum(weight / len(part) * (part.double().T @ part.double()) for weight, part in parts)
     assert isinstance(total, Tensor)

@@ -2,11 +2,12 @@
 
 import math
 import re
+import warnings
 from pathlib import Path
 
 from torchdecopt import checks
 from torchdecopt.experiment.data.text import read_text
-from torchdecopt.network.topology import Topology
+from torchdecopt.network.topology import MAX_EDGES, Topology
 
 _COMMENT = re.compile(r"%|#(?!N/A|[A-Z/0]+[!?])")  # but not a spreadsheet's error value
 
@@ -23,20 +24,40 @@ def lattice(n: int, rows: int | None = None, periodic: bool = False, weights: st
 def edge_list(
     n: int, path: str, weights: str | None = None, directed: bool = False, encoding: str | None = None
 ) -> Topology:
-    """Two workers per line, numbered from 0, or from 1 to ``n``. Comments, a title and a header are skipped."""
+    """Two workers per line, numbered from 0, or from 1 to ``n``. Comments, a title and a header are skipped.
+
+    A weight after each edge, or networkx's attributes, are passed over with a warning.
+    """
     edges: dict[int, tuple[int, int]] = {}
-    for number, line in enumerate(read_text(str(path), encoding).split("\n"), 1):
-        content = _COMMENT.split(line)[0].replace('"', "").strip().removesuffix("{}")
+    notes: list[str] = []
+    weighted, attributed = set(), False
+    for number, line in enumerate(read_text(str(path), encoding, notes, "topology.encoding").split("\n"), 1):
+        content, *attributes = re.split(r"\{(.*)\}", _COMMENT.split(line)[0].replace('"', "").strip())
         marked = re.search(r"[;\t]", content)  # then a comma is a decimal mark
-        cells = [_whole(cell) for cell in re.split(r"[;\s]+" if marked else r"[,|\s]+", content) if cell]
+        texts = [cell for cell in re.split(r"[;\s]+" if marked else r"[,|\s]+", content) if cell]
+        cells = [_whole(cell) for cell in texts]
         if not cells or (not edges and not _resembles_edge(cells, n)):
             continue
-        if len(cells) != 2 or cells[0] is None or cells[1] is None:
+        if len(cells) == 3 and 0 < _number(texts[2]) < math.inf:
+            weighted.add(number)
+        if len(cells) - (number in weighted) != 2 or cells[0] is None or cells[1] is None:
             raise ValueError(
-                f"{path}, line {number}: expected two worker numbers, got {line.strip()[:60]!r}; "
-                "correct the line, or start it with # (weights come from topology.weights)"
+                f"{path}, line {number}: expected two worker numbers and perhaps a positive weight, got "
+                f"{line.strip()[:60]!r}; "
+                "correct the line, or start it with #"
             )
-        edges[number] = cells[0], cells[1]
+        edges[number], attributed = (cells[0], cells[1]), attributed or any(attributes[:1])
+        if len(edges) > 2 * MAX_EDGES:  # a file may list each edge from both ends
+            raise ValueError(f"{path} exceeds the limit of {MAX_EDGES} edges; use a sparser graph")
+    if weighted and len(weighted) < len(edges):
+        raise ValueError(
+            f"{path}, line {min(weighted)} has three numbers and line {min(edges.keys() - weighted)} two; "
+            "write one edge a line, each with a weight or none"
+        )
+    if weighted or attributed:
+        notes.append("its weights are not used, since mixing weights must sum to 1; topology.weights chooses those")
+    for note in notes:
+        warnings.warn(f"{path}: {note}", stacklevel=1)
     ends = [end for edge in edges.values() for end in edge]
     if not ends:
         raise ValueError(f"{Path(path)} has no edges; write two worker numbers per line")
@@ -51,12 +72,15 @@ def edge_list(
     return Topology.from_edges(n, [(a - first, b - first) for a, b in edges.values()], weights, directed=directed)
 
 
-def _whole(cell: str) -> int | None:
+def _number(cell: str) -> float:
     try:
-        value = float(cell.replace(",", "."))
+        return float(cell.replace(",", "."))
     except ValueError:
-        return None
-    return int(value) if value.is_integer() else None
+        return math.nan
+
+
+def _whole(cell: str) -> int | None:
+    return int(value) if (value := _number(cell)).is_integer() else None
 
 
 def _resembles_edge(cells: list[int | None], n: int) -> bool:

@@ -1,6 +1,5 @@
 """Builds a run from its configuration: graph, data, model and optimizer."""
 
-import inspect
 import math
 from collections.abc import Sequence
 from dataclasses import asdict
@@ -13,6 +12,7 @@ from torch import Tensor, nn
 
 from torchdecopt import prox
 from torchdecopt.diagnostics import Constants, estimate_constants, sample_dissimilarity
+from torchdecopt.experiment import models
 from torchdecopt.experiment.data.shards import Shards, distribute, open_source
 from torchdecopt.experiment.evaluation import Evaluator, least_curvature
 from torchdecopt.experiment.limits import require_memory
@@ -45,7 +45,7 @@ class Job:
             raise ValueError("each worker has its own file, so there is nothing to partition; drop that override")
         topology = together(control, lambda: instantiate(cfg.topology, _partial_=True, _convert_="all")(cfg.workers))
         self.backend = backend_for(topology, cfg.timeout, cfg)
-        shards = distribute(cfg, source, self.backend)
+        shards = distribute(cfg, source, self.backend, models.is_linear(cfg.model))
         model = together(control, lambda: _model(cfg, shards, len(self.backend.workers)))
         self.workload = Workload(cfg, shards, model, self.backend)
         self.constants: Constants | None = None
@@ -97,6 +97,7 @@ class Job:
             "edges": topology.edges if topology.links.nnz <= 2 * _DRAWN_EDGES else None,
             "classes": shards.classes,
             "class_counts": shards.class_counts,
+            "data": shards.account,
         }
         if self.constants is not None:
             constants = {**asdict(self.constants), "sampled_delta": self._sampled_delta}
@@ -199,16 +200,12 @@ def _check_device(name: str) -> None:
 
 def _model(cfg: DictConfig, shards: Shards, hosted: int) -> nn.Module:
     """Build the model, and flatten the samples if that is what it takes."""
-    factory = instantiate(cfg.model, _partial_=True, _convert_="all")
-    offered = {"input_shape": tuple(shards.inputs.shape[1:]), "outputs": shards.outputs}
-    wanted = inspect.signature(factory.func).parameters
     torch.manual_seed(cfg.seed)
-    model = factory(**{key: value for key, value in offered.items() if key in wanted and key not in factory.keywords})
-    if not isinstance(model, nn.Module):
-        raise TypeError(f"model._target_ must build an nn.Module, got {type(model).__name__}")
-    model, problems = model.to(shards.inputs.device, shards.inputs.dtype).eval(), []
+    inputs, problems = shards.inputs, []
+    model = models.build(cfg.model, inputs.shape[1:], shards.outputs).to(inputs.device, inputs.dtype).eval()
+    first = inputs[:1] if isinstance(inputs, Tensor) else inputs[:1].dense()
     for flat in (False, True):
-        sample = shards.inputs[:1].flatten(1) if flat else shards.inputs[:1]
+        sample = first.flatten(1) if flat else first
         try:
             with torch.no_grad():
                 shape = tuple(model(sample).shape)
@@ -220,15 +217,14 @@ def _model(cfg: DictConfig, shards: Shards, hosted: int) -> nn.Module:
         problems.append(f"its output has shape {shape}")
     else:
         raise ValueError(
-            f"the model must map samples of shape {offered['input_shape']} "
+            f"the model must map samples of shape {tuple(inputs.shape[1:])} "
             f"to {shards.outputs} outputs{' at each place, as model=transformer does' * (shards.targets.ndim > 1)}, "
             f"but {problems[-1]}"
         )
-    if flat:
-        shards.inputs, shards.test = (
-            shards.inputs.flatten(1),
-            shards.test and (shards.test[0].flatten(1), shards.test[1]),
-        )
+    if flat and isinstance(inputs, Tensor) and shards.preparation is not None:
+        shards.inputs, shards.preparation.flat = inputs.flatten(1), True
+        if shards.test and isinstance(shards.test[0], Tensor):
+            shards.test = shards.test[0].flatten(1), shards.test[1]
     size = sum(p.nbytes for p in model.parameters())
     require_memory(
         _MODEL_COPIES * hosted * size, f"the state of {hosted} workers", "use fewer workers or features, or more hosts"

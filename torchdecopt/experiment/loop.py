@@ -112,7 +112,11 @@ class Loop:
         if status != "diverged" and (status or saving):
             flush()
             checkpoints.save(**progress)
-        return {**figures, "status": status, **({"reason": reason} if reason else {})} if status else None
+        if not status:
+            return None
+        each = None if status == "diverged" else self.job.evaluator.accuracies()
+        extras = {"reason": reason, "test_accuracy_by_worker": each}
+        return {**figures, "status": status, **{key: value for key, value in extras.items() if value}}
 
     def advance(self) -> None:
         exchanges, rounds, clock = self.method.exchanges, self.method.rounds, time.perf_counter()

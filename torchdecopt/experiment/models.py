@@ -1,9 +1,12 @@
 """The app's models. Each takes the shape of one sample, and the number of outputs."""
 
+import inspect
 import math
 from collections.abc import Sequence
 
 import torch
+from hydra.utils import instantiate
+from omegaconf import DictConfig
 from torch import Tensor, nn
 from torch.nn import functional
 
@@ -22,6 +25,24 @@ class Linear(nn.Linear):
 
     def forward(self, input: Tensor) -> Tensor:
         return super().forward(input.flatten(1))
+
+
+def is_linear(node: DictConfig) -> bool:
+    """Whether a configuration's model is :class:`Linear`."""
+    return bool(node._target_ == f"{__name__}.{Linear.__name__}")
+
+
+def build(node: DictConfig, input_shape: Sequence[int], outputs: int) -> nn.Module:
+    """A configuration's model. It gets the arguments named ``input_shape`` and ``outputs``, if it has such."""
+    factory = instantiate(node, _partial_=True, _convert_="all")
+    offered, wanted = (
+        {"input_shape": tuple(input_shape), "outputs": outputs},
+        inspect.signature(factory.func).parameters,
+    )
+    model = factory(**{key: value for key, value in offered.items() if key in wanted and key not in factory.keywords})
+    if not isinstance(model, nn.Module):
+        raise TypeError(f"model._target_ must build an nn.Module, got {type(model).__name__}")
+    return model
 
 
 def mlp(input_shape: Sequence[int], outputs: int, hidden: int = 64) -> nn.Module:

@@ -12,6 +12,7 @@ from omegaconf import DictConfig
 
 from torchdecopt.checkpoint import Checkpointer
 from torchdecopt.experiment import config
+from torchdecopt.experiment.data.shards import Shards
 from torchdecopt.experiment.display import Display, closing_summary, tensorboard_writer
 from torchdecopt.experiment.elastic import ElasticLoop
 from torchdecopt.experiment.job import Job
@@ -54,7 +55,7 @@ def _run(
     target, saved = RunDirectory(Path(plan["target"]).resolve()), plan["saved"]
     source = RunDirectory(Path(plan["source"]).resolve()) if plan["source"] else None
     if saved is not None:
-        cfg = config.inherit(saved["config"], cfg, overrides)
+        cfg = config.inherit(config.of_saved_run(saved), cfg, overrides)
         if cfg.elastic and not elastic:  # the ranks have met already, in the other way
             cfg.elastic, cfg.patience, cfg.min_workers = False, None, None
         overrides = [
@@ -65,6 +66,8 @@ def _run(
     control.agree(config.shared(cfg))
     together(control, lambda: chief and cfg.tensorboard and tensorboard_writer())
     job = Job(cfg, control, overrides)
+    if chief:
+        _introduce(job.workload.shards)
     if chief and cfg.diagnose:
         print(job.constants, flush=True)
     checkpoints = Checkpointer((source or target).checkpoints, job.optimizer, cfg.checkpoint.keep)
@@ -84,10 +87,13 @@ def _run(
             if saved
             else {k: v for k, v in (hydra.runtime.choices if hydra else {}).items() if "/" not in k}
         )
+        choices |= {key: name for key, _, name in (word.partition("=") for word in overrides) if key in choices}
         setup = {"launch": launch, "overrides": list(overrides), "choices": choices, **job.describe()}
         if not elastic:  # there the claim could stay with a frozen rank
             claims.enter_context(target.claimed())
         target.begin(setup, cfg, hydra, history)
+        if (preparation := job.workload.shards.preparation) is not None:
+            target.keep_preparation(preparation.plain())
         return Display(cfg, target.path, job.method.rounds, job.method.exchanges)
 
     def fixed(caught: list[int]) -> dict[str, Any]:
@@ -138,6 +144,13 @@ def _plan(cfg: DictConfig, directory: Path, launch: str | None, again: bool) -> 
     if source is not None and source.setup() is None:
         raise ValueError(f"resume={cfg.resume} is not a run directory, since it has no run.json; check the path")
     return {"target": _portable(target), "source": source and _portable(source), "saved": source and source.setup()}
+
+
+def _introduce(shards: Shards) -> None:
+    for line in shards.account:
+        print(line, flush=True)
+    if shards.warning:
+        print(f"warning: {shards.warning}", file=sys.stderr, flush=True)
 
 
 def _portable(directory: RunDirectory) -> str:

@@ -3,6 +3,7 @@
 import json
 import math
 import os
+import pickle
 from collections.abc import Iterator, Sequence
 from contextlib import contextmanager, suppress
 from pathlib import Path
@@ -19,7 +20,8 @@ _SIGNS = ("run.json", "metrics.jsonl", "summary.json", "model.pt", "checkpoints"
 
 
 class RunDirectory:
-    """``run.json`` (the set-up), ``metrics.jsonl``, ``summary.json``, ``model.pt`` and ``checkpoints/``."""
+    """``run.json`` (the set-up), ``metrics.jsonl``, ``summary.json``, ``model.pt``, ``preprocessing.pt``
+    and ``checkpoints/``."""
 
     def __init__(self, path: str | Path) -> None:
         self.path = Path(path)
@@ -67,6 +69,22 @@ class RunDirectory:
                 break
         return lines
 
+    def model(self) -> dict[str, torch.Tensor] | None:
+        """The ``state_dict`` in ``model.pt``, which exists once the run has ended."""
+        return self._load("model.pt")
+
+    def preparation(self) -> dict[str, Any] | None:
+        """How files become the model's inputs, from ``preprocessing.pt``."""
+        saved = self._load("preprocessing.pt")
+        if saved is not None and (version := saved.pop("format_version")) != FORMAT_VERSION:
+            raise ValueError(f"{self.path / 'preprocessing.pt'} has format {version}; upgrade torchdecopt to read it")
+        return saved
+
+    def keep_preparation(self, values: dict[str, Any]) -> None:
+        """The inverse of :meth:`preparation`."""
+        saved = {**values, "format_version": FORMAT_VERSION}
+        write_atomically(self.path / "preprocessing.pt", lambda file: torch.save(saved, file))
+
     def begin(
         self, setup: dict[str, Any], cfg: DictConfig, hydra: DictConfig | None, history: Sequence[dict[str, Any]]
     ) -> None:
@@ -106,6 +124,14 @@ class RunDirectory:
 
     def _write(self, name: str, text: str) -> None:
         write_atomically(self.path / name, lambda file: file.write(text.encode()))
+
+    def _load(self, name: str) -> dict[str, Any] | None:
+        if not (path := self.path / name).is_file():
+            return None
+        try:
+            return torch.load(path, map_location="cpu", weights_only=True)
+        except (RuntimeError, EOFError, pickle.UnpicklingError):
+            raise ValueError(f"{path} is damaged; write it again with torchdecopt resume={self.path}") from None
 
     def _read(self, name: str) -> dict[str, Any] | None:
         path = self.path / name

@@ -14,6 +14,7 @@ from torch.nn.utils.rnn import pad_sequence
 
 from torchdecopt.engine.layout import by_worker
 from torchdecopt.experiment.data.shards import Shards
+from torchdecopt.experiment.data.sparse_rows import Inputs, SparseRows
 from torchdecopt.experiment.losses import LOSSES
 from torchdecopt.experiment.models import Linear
 from torchdecopt.experiment.products import LARGE, Products, products
@@ -22,6 +23,8 @@ from torchdecopt.simulation import WorkerStack
 
 _BLOCK_BYTES = 4 << 20  # of inputs per batched product, so that the backward pass finds them in the cache
 _CHUNK = 2048  # samples per pass through a general module
+
+_Block = tuple[range, Products | SparseRows, Tensor, Tensor]  # some workers, their samples, targets and weights
 
 
 class Workload:
@@ -38,7 +41,10 @@ class Workload:
         self.loss, self._seed, problem = LOSSES[cfg.problem.loss], cfg.seed, cfg.problem
         self.sizes = [shards.sizes[worker] for worker in backend.workers]
         self._starts = [0, *accumulate(self.sizes)]
-        mean_size, like = sum(shards.sizes) / len(shards.sizes), shards.inputs
+        mean_size, like = (
+            sum(shards.sizes) / len(shards.sizes),
+            torch.zeros(0, dtype=shards.inputs.dtype, device=shards.inputs.device),
+        )
         self.weights = like.new_tensor(
             [size / mean_size if problem.weighting == "pooled" else 1 for size in self.sizes]
         )
@@ -108,15 +114,20 @@ class Workload:
         """Each sample's smoothness, where the model lets it be known."""
         if not self.linear:
             return None
-        lengths = torch.linalg.vector_norm(self.shards.inputs.flatten(1), dim=1).square() + (
-            self.template.bias is not None
-        )
+        inputs = self.shards.inputs
+        if isinstance(inputs, SparseRows):
+            lengths = inputs.squared_lengths()
+        else:
+            lengths = torch.linalg.vector_norm(inputs.flatten(1), dim=1).square()
+        lengths += self.template.bias is not None
         parts = (self.loss.curvature * lengths + self.l2).clamp(min=1e-12).split(self.sizes)
         return list(parts) if self.backend.stacked else parts[0]
 
-    def predict(self, row: int, inputs: Tensor) -> Tensor:
+    def predict(self, row: int, inputs: Inputs) -> Tensor:
         """One hosted worker's outputs, ``[samples, outputs]``; for a text, with a last dimension of places."""
         own = {name: by_worker(t, self.backend)[row] for name, t in self.stack.tensors_by_name().items()}
+        if isinstance(inputs, SparseRows):
+            return inputs.outputs(own["weight"][None])[0].T + own.get("bias", 0)
         chunks = [functional_call(self.stack.module, own, (part,)) for part in inputs.split(_CHUNK)]
         return torch.cat(chunks).reshape(len(inputs), -1, *self.shards.targets.shape[1:])
 
@@ -131,8 +142,7 @@ class Workload:
         module, blocks = self.stack.module, self._blocks
         assert isinstance(module, nn.Linear)
         if batch is not None:
-            samples = Products(self.shards.inputs.flatten(1)[batch[0]])
-            blocks = [(range(len(self.sizes)), samples, self.shards.targets[batch[0]], batch[1])]
+            blocks = self._sampled(*batch)
         params = [p for p in (module.weight, module.bias) if p is not None]
         values = [by_worker(p, self.backend) for p in params]
         grads = [by_worker(p.grad, self.backend) for p in params if p.grad is not None]
@@ -142,6 +152,7 @@ class Workload:
             if not wanted:
                 continue
             if len(wanted) < len(members):
+                assert isinstance(inputs, Products)
                 rows, within = wanted, [row - members.start for row in wanted]
                 inputs, targets, weights = inputs.of(within), targets[within], weights[within]
             outputs = inputs.outputs(values[0][rows]).contiguous()
@@ -155,8 +166,19 @@ class Workload:
             if len(grads) > 1:
                 grads[1][rows] = errors.sum(2)
 
-    def _group(self) -> Iterator[tuple[range, Products, Tensor, Tensor]]:
+    def _sampled(self, indices: Tensor, weights: Tensor) -> list[_Block]:
+        inputs, targets = self.shards.inputs, self.shards.targets[indices]
+        if isinstance(inputs, Tensor):
+            return [(range(len(indices)), Products(inputs.flatten(1)[indices]), targets, weights)]
+        return [(range(k, k + 1), inputs[own], targets[k, None], weights[k, None]) for k, own in enumerate(indices)]
+
+    def _group(self) -> Iterator[_Block]:
         """Runs of workers with their samples stacked; shorter shards are padded with weight 0."""
+        if isinstance(self.shards.inputs, SparseRows):
+            parts = zip(self.shards.inputs.split(self.sizes), self.shards.targets.split(self.sizes), strict=True)
+            for k, (rows, targets) in enumerate(parts):
+                yield range(k, k + 1), rows, targets[None], (self.weights[k] / len(rows)).expand(1, len(rows))
+            return
         inputs, start = self.shards.inputs.flatten(1), 0
         while start < len(self.sizes):
             stop = start + 1

@@ -45,6 +45,8 @@ class Topology:
     ) -> "Topology":
         """Workers ``0`` to ``n − 1`` joined by ``edges``; with ``directed``, each is (sender, receiver)."""
         links = rules.adjacency(_size(n), edges, directed)
+        if links.nnz > MAX_EDGES * (1 if directed else 2):
+            raise ValueError(f"this graph on {n} workers exceeds the limit of {MAX_EDGES} edges; use a sparser one")
         if not directed:
             return cls([rules.symmetric_weights(links, weights or "metropolis")], name)
         if weights is not None:

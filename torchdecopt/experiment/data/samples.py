@@ -1,7 +1,7 @@
 """What a dataset gives the app."""
 
 from collections.abc import Callable
-from dataclasses import dataclass
+from dataclasses import dataclass, field, replace
 
 import numpy as np
 from scipy import sparse
@@ -9,17 +9,41 @@ from scipy import sparse
 
 @dataclass
 class Samples:
-    """Inputs, one per row, with labels that are numbers or text."""
+    """Inputs, one per row, with labels that are numbers or text. A missing label is NaN, or empty.
+
+    Attributes:
+        columns: a table's names for the features. Its inputs are NaN where a cell holds no number.
+        divisor: applied after splitting, so that images stay bytes until then.
+        sequences: each input is a run of bytes, to be predicted one by one; the labels only guide the split.
+        words: for each column of a table that holds any, the cells that are text; the others are empty.
+        rows: each sample's row in its table, counted as a spreadsheet does.
+        origin, notes: the file, and what its reader assumed or left out.
+        header: all the names of a table, and ``label`` the place of the label among them.
+        named: whether those names are the file's own, rather than positions.
+    """
 
     inputs: np.ndarray | sparse.csr_matrix
     labels: np.ndarray
-    columns: list[str] | None = None  # a CSV's feature names
-    divisor: float = 1.0  # applied after splitting, so that images stay bytes until then
-    sequences: bool = False  # each input is a run of bytes, to be predicted one by one; labels only guide the split
+    columns: list[str] | None = None
+    divisor: float = 1.0
+    sequences: bool = False
+    words: dict[int, np.ndarray] = field(default_factory=dict)
+    rows: np.ndarray | None = None
+    origin: str = ""
+    notes: list[str] = field(default_factory=list)
+    header: list[str] = field(default_factory=list)
+    label: int = -1
+    named: bool = True
 
     def take(self, indices: np.ndarray | slice) -> "Samples":
         """A subset."""
-        return Samples(self.inputs[indices], self.labels[indices], self.columns, self.divisor, self.sequences)
+        words, rows = {k: cells[indices] for k, cells in self.words.items()}, self.rows
+        subset = replace(self, inputs=self.inputs[indices], labels=self.labels[indices], words=words)
+        return replace(subset, rows=None if rows is None else rows[indices])
+
+    def labelled(self) -> np.ndarray:
+        """Which samples have a label."""
+        return self.labels != "" if self.labels.dtype.kind == "U" else ~np.isnan(self.labels)
 
     def __len__(self) -> int:
         return len(self.labels)
@@ -27,8 +51,12 @@ class Samples:
 
 @dataclass
 class Source:
-    """Either ``train``, to be partitioned, or ``per_worker``, which opens one worker's samples."""
+    """Either ``train``, to be partitioned, or ``per_worker``, which opens one worker's samples.
+
+    Likewise either one ``test`` set for all, or a ``test_per_worker``, or neither.
+    """
 
     train: Samples | None = None
     test: Samples | None = None
     per_worker: Callable[[int, int], Samples] | None = None  # (worker, number of workers)
+    test_per_worker: Callable[[int, int], Samples] | None = None

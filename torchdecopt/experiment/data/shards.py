@@ -2,7 +2,9 @@
 
 import math
 import zlib
-from dataclasses import dataclass
+from collections.abc import Sequence
+from dataclasses import dataclass, fields
+from pathlib import Path
 from typing import Any
 
 import numpy as np
@@ -13,251 +15,208 @@ from scipy import sparse
 from torch import Tensor
 
 from torchdecopt import checks
+from torchdecopt.experiment.data import columns, features, labels
+from torchdecopt.experiment.data.features import Features
+from torchdecopt.experiment.data.labels import BINS, Labels
+from torchdecopt.experiment.data.preparation import Preparation
 from torchdecopt.experiment.data.samples import Samples, Source
-from torchdecopt.experiment.limits import require_memory
-from torchdecopt.experiment.losses import LOSSES
+from torchdecopt.experiment.data.sparse_rows import Inputs
+from torchdecopt.experiment.data.table import Reading
+from torchdecopt.experiment.data.wording import counted, listed
 from torchdecopt.experiment.ranks import together
 from torchdecopt.network.backend import GossipBackend
 
-_MOST_CLASSES = 1000
-_BINS = 10
+_MOST_FILES, _MOST_COLUMNS = 16, 60  # that get a line each in the account of the data
 
 
 @dataclass
 class Shards:
-    """The hosted workers' samples, end to end. The lists cover all workers."""
+    """The hosted workers' samples, end to end. The lists cover all workers, unless they say otherwise.
 
-    inputs: Tensor
+    Attributes:
+        test_sizes: of the hosted workers, if each has its own part of the test set.
+        preparation: how files became these tensors; a text has none.
+        account: lines that tell the user so.
+        warning: about the scale of this rank's features.
+    """
+
+    inputs: Inputs
     targets: Tensor
-    test: tuple[Tensor, Tensor] | None
+    test: tuple[Inputs, Tensor] | None
+    test_sizes: list[int] | None
     outputs: int
     sizes: list[int]
     classes: list[str]
     class_counts: list[list[int]]
     checksums: list[int]
+    preparation: Preparation | None
+    account: list[str]
+    warning: str | None
 
 
 def open_source(cfg: DictConfig) -> Source:
-    """Read the dataset, and take the subsample and the test split that it asks for."""
+    """Read the dataset. Of a single file, take the subsample and the test split that it asks for."""
     options: Any = OmegaConf.to_container(cfg.dataset, resolve=True)
-    limit, fraction = options.pop("limit", None), options.pop("test_fraction", 0)
     checks.choice("dataset.standardize", options.pop("standardize", False), (True, False))
-    checks.number("dataset.test_fraction", fraction, zero=True, most=0.9)
+    fraction = checks.number("dataset.test_fraction", options.pop("test_fraction", 0), zero=True, most=0.9)
+    options.pop("limit", None)
     source: Source = instantiate(options, _partial_=True, _convert_="all")()
-    if source.train is None:
-        if limit is not None or fraction:
-            raise ValueError("dataset.limit and dataset.test_fraction need a single file; use dataset.test_path")
-        return source
-    if limit is not None:
-        source.train = source.train.take(slice(checks.count("dataset.limit", limit)))
-    if fraction:
-        if source.test is not None:
-            raise ValueError("give dataset.test_fraction or dataset.test_path, not both")
-        order = np.random.default_rng(0).permutation(len(source.train))
-        held, kept = np.split(order, [math.ceil(fraction * len(order))])
-        source.train, source.test = source.train.take(np.sort(kept)), source.train.take(np.sort(held))
-    if cfg.workers > len(source.train):
-        raise ValueError(f"workers={cfg.workers} exceeds the {len(source.train)} training samples; use fewer workers")
+    if fraction and (source.test is not None or source.test_per_worker is not None):
+        raise ValueError("give dataset.test_fraction or dataset.test_path, not both")
+    if source.train is not None:
+        source.train, held = _split(cfg, source.train)
+        source.test = source.test if held is None else held
+        if cfg.workers > len(source.train):
+            raise ValueError(
+                f"workers={cfg.workers} exceeds the {len(source.train)} training samples; use fewer workers"
+            )
     return source
 
 
-def distribute(cfg: DictConfig, source: Source, backend: GossipBackend) -> Shards:
+def held_out(count: int, fraction: float) -> tuple[np.ndarray, np.ndarray]:
+    """The places of the samples to test on, and of those to train on, in a file of so many."""
+    held, kept = np.split(np.random.default_rng(0).permutation(count), [math.ceil(fraction * count)])
+    return np.sort(held), np.sort(kept)
+
+
+def distribute(cfg: DictConfig, source: Source, backend: GossipBackend, linear: bool) -> Shards:
     """Collective: give each hosted worker its samples, agreeing on the features and the classes."""
-    own = together(backend, lambda: _own_samples(cfg, source, backend))
-    facts = [fact for rank in backend.gather([_describe(samples) for samples in own]) for fact in rank]
-    test_facts = backend.gather(None if source.test is None else _describe(source.test))
-    layout = _Features(facts, [fact for fact in test_facts if fact])
-    labels = _Bytes(cfg.problem) if own[0].sequences else _Labels(cfg.problem, facts)
-    dtype, device = getattr(torch, cfg.dtype), torch.device(cfg.device)
+    own, own_tests = together(backend, lambda: _own_samples(cfg, source, backend))
+    tests = own_tests or ([] if source.test is None else [source.test])
 
-    def convert(parts: list[Samples]) -> tuple[Tensor, Tensor]:
-        if isinstance(labels, _Bytes):
-            runs = layout.stack(parts, dtype).to(device)
-            return runs[:, :-1], runs[:, 1:].long()
-        targets = torch.from_numpy(np.concatenate([labels.encode(part.labels) for part in parts]))
-        return layout.stack(parts, dtype).to(device), targets.to(device, dtype if targets.is_floating_point() else None)
+    def of_all(items: list[Any]) -> list[Any]:
+        return [item for rank in backend.gather(items) for item in rank]
 
-    inputs, targets = together(backend, lambda: convert(own))
-    test = together(backend, lambda: None if source.test is None else convert([source.test]))
-    sizes = [fact["size"] for fact in facts]
+    # A single file is whole on every rank, and there is nothing to gather about it.
+    files, of_files = (own, of_all) if source.train is None else ([source.train], list)
+    facts, test_facts = of_all([*map(_describe, own)]), of_all([*map(features.describe, tests)])
+    sizes, reading, like = [fact["size"] for fact in facts], None, torch.zeros(0, dtype=getattr(torch, cfg.dtype))
+    if own[0].columns is None:
+        layout = Features.agreed(facts + test_facts, len(facts), own[0].divisor)
+    else:
+        reading = Reading(**{f.name: _plain(cfg.dataset[f.name]) for f in fields(Reading) if f.name in cfg.dataset})
+        found = columns.agree(files, reading, of_files)
+        layout = Features([sum(len(column.features) for column in found)], columns=found)
+    classes = _tenths(cfg.problem) if own[0].sequences else Labels.agreed(cfg.problem, facts)
+    if reading is not None and not reading.legacy:
+        labels.require_one_spelling(classes.classes)
+    like, test_notes = like.to(cfg.device), list[str]()
+
+    def convert(parts: list[Samples], notes: list[str] | None) -> tuple[Inputs, Tensor]:
+        inputs = layout.stack(parts, like, linear, notes)
+        if isinstance(inputs, Tensor) and own[0].sequences:
+            return inputs[:, :-1], inputs[:, 1:].long()
+        targets = torch.from_numpy(np.concatenate([classes.encode(part.labels) for part in parts]))
+        return inputs, targets.to(like) if targets.is_floating_point() else targets.to(like.device)
+
+    inputs, targets = together(backend, lambda: convert(own, None))
+    separate = bool(cfg.dataset.get("test_path"))
+    test = together(backend, lambda: convert(tests, test_notes if separate else None) if tests else None)
     if cfg.dataset.get("standardize"):
-        _standardize(inputs, [sizes[w] for w in backend.workers], None if test is None else test[0], backend)
-    counts = [count for rank in backend.gather([labels.count(samples.labels) for samples in own]) for count in rank]
-    return Shards(inputs, targets, test, labels.outputs, sizes, labels.names, counts, [f["checksum"] for f in facts])
+        layout.measure(inputs, [len(part) for part in own], backend)
+        inputs, test = layout.standardised(inputs), test and (layout.standardised(test[0]), test[1])
+    account, warning, preparation = [], None, None
+    if not own[0].sequences:
+        first: Any = of_files([[files[0].header, files[0].label, files[0].named]])[0]
+        preparation = Preparation(layout, classes, reading, *first)
+    if preparation is not None and "path" in cfg.dataset:
+        lines = of_files([_line(file, "used") for file in files])
+        test_lines = [_line(part, "to test on", separate, _unknown(part, classes)) for part in tests]
+        test_lines += [f"test set: {note}" for note in test_notes]
+        account = _account(lines, of_all(test_lines) if own_tests else test_lines, preparation)
+        warning = layout.unscaled(inputs)
+    return Shards(
+        inputs,
+        targets,
+        test,
+        [len(part) for part in own_tests] or None,
+        256 if own[0].sequences else classes.outputs,
+        sizes,
+        classes.classes,
+        of_all([classes.count(samples.labels) for samples in own]),
+        [fact["checksum"] for fact in facts],
+        preparation,
+        account,
+        warning,
+    )
 
 
-def _own_samples(cfg: DictConfig, source: Source, backend: GossipBackend) -> list[Samples]:
+def _plain(value: Any) -> Any:
+    return OmegaConf.to_container(value, resolve=True) if OmegaConf.is_config(value) else value
+
+
+def _split(cfg: DictConfig, samples: Samples) -> tuple[Samples, Samples | None]:
+    if (limit := cfg.dataset.get("limit")) is not None:
+        samples.notes.append(f"{counted(len(samples), 'row')} before dataset.limit")
+        samples = samples.take(slice(checks.count("dataset.limit", limit)))
+    if not (fraction := cfg.dataset.get("test_fraction")):
+        return samples, None
+    held, kept = held_out(len(samples), fraction)
+    if not len(kept):
+        raise ValueError(f"dataset.test_fraction leaves no row of {samples.origin} to train on; lower it")
+    return samples.take(kept), samples.take(held)
+
+
+def _own_samples(cfg: DictConfig, source: Source, backend: GossipBackend) -> tuple[list[Samples], list[Samples]]:
+    """Each hosted worker's samples, and its own test samples if it has such."""
+    opened = source.test_per_worker
+    tests = [opened(worker, cfg.workers) for worker in backend.workers] if opened else []
     if source.train is None:
         assert source.per_worker is not None
-        return [source.per_worker(worker, cfg.workers) for worker in backend.workers]
+        parts = [_split(cfg, source.per_worker(worker, cfg.workers)) for worker in backend.workers]
+        return [train for train, _ in parts], tests or [held for _, held in parts if held is not None]
     groups = source.train.labels
-    if LOSSES.get(cfg.problem.loss) is LOSSES["squared"] and len(np.unique(groups)) > 2 * _BINS:
-        groups = groups.argsort(kind="stable").argsort() * _BINS // len(groups)  # deciles stand in for classes
+    if cfg.problem.loss == "squared" and len(np.unique(groups)) > 2 * BINS:
+        groups = groups.argsort(kind="stable").argsort() * BINS // len(groups)  # deciles stand in for classes
     shards = instantiate(cfg.partition, _partial_=True)(groups, cfg.workers, seed=cfg.seed)
-    return [source.train.take(shards[worker]) for worker in backend.workers]
+    if left := len(groups) - sum(map(len, shards)):
+        source.train.notes.append(f"{counted(left, 'row')} of them left out by the partition")
+    return [source.train.take(shards[worker]) for worker in backend.workers], tests
 
 
 def _describe(samples: Samples) -> dict[str, Any]:
     """What the other workers may know of one worker's data."""
-    inputs, text = samples.inputs, samples.labels.dtype.kind == "U"
+    inputs = samples.inputs
     arrays = [inputs.data, inputs.indices, inputs.indptr] if isinstance(inputs, sparse.csr_matrix) else [inputs]
-    values = np.unique(samples.labels)
     checksum = zlib.crc32(repr(samples.labels.tolist()).encode())
     for array in arrays:
         checksum = zlib.crc32(np.ascontiguousarray(array).data, checksum)
-    return {
-        "size": len(samples),
-        "shape": list(inputs.shape[1:]),
-        "columns": samples.columns,
-        "first_index": int(inputs.indices.min(initial=1)) if isinstance(inputs, sparse.csr_matrix) else None,
-        "text": text,
-        "classes": values.tolist() if len(values) <= _MOST_CLASSES and (text or (values % 1 == 0).all()) else None,
-        "range": None if text else [float(values[0]), float(values[-1])],
-        "checksum": checksum,
-    }
+    for words in samples.words.values():
+        checksum = zlib.crc32("\n".join(words).encode(), checksum)
+    return {"size": len(samples), "checksum": checksum, **features.describe(samples), **labels.describe(samples.labels)}
 
 
-class _Features:
-    """The one arrangement of features that all workers use."""
-
-    def __init__(self, workers: list[dict[str, Any]], tests: list[dict[str, Any]]) -> None:
-        first, everyone = workers[0], workers + tests
-        self._columns, self._shape, self._skip = first["columns"], first["shape"], 0
-        if first["first_index"] is not None:  # a sparse file ends at the last index that it happens to use
-            self._skip = min(1, *(fact["first_index"] for fact in everyone))
-            self._shape = [max(fact["shape"][0] for fact in everyone) - self._skip]
-            return
-        for k, fact in enumerate(everyone):
-            who = f"worker {k}" if k < len(workers) else "the test set"
-            if odd := sorted(set(fact["columns"] or ()) ^ set(self._columns or ())):
-                raise ValueError(
-                    f"only one of worker 0 and {who} has the column {odd[0]!r}; give all files the same columns"
-                )
-            if fact["shape"] != self._shape:
-                raise ValueError(
-                    f"a sample has shape {self._shape} for worker 0 and {fact['shape']} for {who}; make them agree"
-                )
-
-    def stack(self, parts: list[Samples], dtype: torch.dtype) -> Tensor:
-        sizes = [len(part) for part in parts]
-        what = f"{sum(sizes)} dense samples of {math.prod(self._shape)} features"
-        require_memory(
-            sum(sizes) * math.prod(self._shape) * (dtype.itemsize + 8 / len(parts)),
-            what,
-            "look for a stray large index, or use more hosts",
-        )
-        result = torch.zeros(sum(sizes), *self._shape, dtype=dtype)
-        for rows, part in zip(result.split(sizes), parts, strict=True):
-            inputs = part.inputs
-            if isinstance(inputs, sparse.csr_matrix):
-                inputs = inputs[:, self._skip :].toarray()
-            elif part.columns != self._columns and part.columns is not None:
-                inputs = inputs[:, [part.columns.index(name) for name in self._columns]]
-            rows[:, : inputs.shape[1]] = torch.from_numpy(inputs.astype(rows.numpy().dtype))
-        return result.div_(parts[0].divisor)
-
-
-class _Bytes:
+def _tenths(problem: DictConfig) -> Labels:
     """Stands in for the labels of a text, whose targets are its own bytes."""
-
-    outputs = 256
-
-    def __init__(self, problem: DictConfig) -> None:
-        if problem.loss != "softmax" or problem.positive is not None:
-            raise ValueError("a text's next byte is one of 256 classes; use problem=softmax, without problem.positive")
-        self.names = [f"tenth {k + 1}" for k in range(_BINS)]
-
-    def count(self, labels: np.ndarray) -> list[int]:
-        """How many runs come from each tenth of the file."""
-        return np.bincount(labels, minlength=_BINS).tolist()
+    if problem.loss != "softmax" or problem.positive is not None:
+        raise ValueError("a text's next byte is one of 256 classes; use problem=softmax, without problem.positive")
+    return Labels("softmax", [f"tenth {k + 1}" for k in range(BINS)], edges=list(range(BINS + 1)))
 
 
-class _Labels:
-    """Turns the labels of files into the targets of a loss."""
-
-    def __init__(self, problem: DictConfig, workers: list[dict[str, Any]]) -> None:
-        self._loss = checks.choice("problem.loss", problem.loss, LOSSES)
-        self._text = any(fact["text"] for fact in workers)
-        found = [fact["classes"] for fact in workers]
-        self._classes = None if None in found else np.unique(self._spell([c for own in found for c in own]))
-        self._positive = None if problem.positive is None else self._spell(list(problem.positive))
-        regression = self._loss == "squared" and self._positive is None
-        if regression and self._text:
-            raise ValueError(
-                "regression needs numeric labels, and these are text; set problem.positive, or use problem=softmax"
-            )
-        if regression and (self._classes is None or len(self._classes) > 2 * _BINS):
-            ends = [end for fact in workers for end in fact["range"]]
-            self._classes, self._edges = None, np.linspace(min(ends), max(ends), _BINS + 1)
-            self.names, self.outputs = [f"from {edge:.3g}" for edge in self._edges[:-1]], 1
-            return
-        if self._classes is None:
-            raise ValueError(
-                f"the labels are fractional, or take over {_MOST_CLASSES} values; for regression use problem=ridge"
-            )
-        self.names = [_name(value) for value in self._classes.tolist()]
-        self.outputs = (
-            len(self.names)
-            if self._loss == "softmax" and self._positive is None
-            else 2
-            if self._loss == "softmax"
-            else 1
-        )
-        listed = ", ".join(self.names[:12])
-        if len(self.names) < 2 and not regression:
-            raise ValueError(f"every sample has the label {listed}; classification needs two classes")
-        if self._positive is not None and not 0 < len(self._positive) == np.isin(
-            self._positive, self._classes
-        ).sum() < len(self.names):
-            raise ValueError(f"problem.positive must list some, but not all, of the classes {listed}")
-        if self._positive is None and self._loss in ("logistic", "smooth_hinge"):
-            if len(self.names) > 2:
-                raise ValueError(
-                    f"this loss is binary, but the classes are {listed}; choose the positive ones, "
-                    f"as in problem.positive=[{self.names[-1]}], or use problem=softmax"
-                )
-            self._positive = self._classes[1:]
-
-    def encode(self, labels: np.ndarray) -> np.ndarray:
-        """Class numbers for softmax, ±1 for a binary problem, and the values themselves for regression."""
-        labels = self._spell(labels)
-        if self._loss == "squared" and self._positive is None:
-            return labels
-        assert self._classes is not None
-        if len(unknown := np.setdiff1d(labels, self._classes)):
-            raise ValueError(
-                f"the test set has the label {_name(unknown[0].item())}, which no worker has; drop those samples"
-            )
-        if self._positive is None:
-            return np.searchsorted(self._classes, labels)
-        positive = np.isin(labels, self._positive)
-        return positive.astype(np.int64) if self._loss == "softmax" else 2.0 * positive - 1
-
-    def count(self, labels: np.ndarray) -> list[int]:
-        """The class mix, in the order of ``names``."""
-        if self._classes is None:
-            return np.bincount(np.digitize(labels, self._edges[1:-1]), minlength=_BINS).tolist()
-        return np.bincount(np.searchsorted(self._classes, self._spell(labels)), minlength=len(self.names)).tolist()
-
-    def _spell(self, labels: Any) -> np.ndarray:
-        if self._text:
-            return np.array([_name(value) for value in np.asarray(labels, dtype=object)], dtype=str)
-        try:
-            return np.asarray(labels, dtype=np.float64)
-        except ValueError:
-            raise ValueError("the training labels are numbers, but problem.positive or the test set has text") from None
+def _unknown(test: Samples, classes: Labels) -> list[str]:
+    count = 0 if classes.regression else int((classes.numbers(test.labels) < 0).sum())
+    return [f"{count} with a label that no worker has, which count as wrong"] if count else []
 
 
-def _name(label: object) -> str:
-    return str(int(label)) if isinstance(label, float) and label.is_integer() else str(label)
+def _line(file: Samples, use: str, noted: bool = True, more: Sequence[str] = ()) -> str:
+    return "; ".join([f"{Path(file.origin).name}: {counted(len(file), 'row')} {use}", *file.notes * noted, *more])
 
 
-def _standardize(inputs: Tensor, sizes: list[int], test: Tensor | None, backend: GossipBackend) -> None:
-    """Give each feature mean 0 and variance 1 over all workers' samples; constant features become 0."""
-    parts = inputs.split(sizes)
-    count = backend.mean(inputs.new_tensor(sizes, dtype=torch.float64))
-    mean = backend.mean(torch.stack([part.sum(0, dtype=torch.float64) for part in parts])) / count
-    spread = (backend.mean(torch.stack([(part - mean).square().sum(0) for part in parts])) / count).sqrt()
-    spread = torch.where(spread > 1e-12 * mean.abs(), spread, math.inf)
-    for part in [*parts, *([] if test is None else [test])]:
-        part.copy_((part - mean) / spread)
+def _account(files: list[str], tests: list[str], preparation: Preparation) -> list[str]:
+    layout, classes, lines = preparation.features, preparation.labels, []
+    for part in (files, tests):
+        # Beyond the first few, only the files from which something was dropped.
+        shown = [line for k, line in enumerate(part) if k < _MOST_FILES or "dropped" in line]
+        lines += [*shown, *([f"and {len(part) - len(shown)} more files"] if len(shown) < len(part) else [])]
+    found = layout.columns or []
+    plain = [column.name for column in found if column.note == "numbers"]
+    notes = [f"  {column.name}: {column.note}" for column in found if column.note != "numbers"]
+    lines += [f"  {listed(plain, _MOST_COLUMNS)}: numbers"] if plain else []
+    lines += (
+        [f"  {listed(preparation.reading.ignore)}: ignored"]
+        if preparation.reading and preparation.reading.ignore
+        else []
+    )
+    aim = "regression" if classes.regression else f"{len(classes.names)} classes: {listed(classes.names)}"
+    scaled = ", standardised" if layout.mean is not None else ""
+    return [*lines, *notes, f"{counted(math.prod(layout.shape), 'feature')}{scaled}; {aim}"]

@@ -1,172 +1,152 @@
-"""CSV files, as people and spreadsheets save them."""
+"""Tables, as people, spreadsheets and statistics packages save them."""
 
-import csv
-import io
 import re
 import unicodedata
 from collections.abc import Sequence
+from dataclasses import dataclass
 from pathlib import Path
 
 import numpy as np
 import pandas as pd
 
 from torchdecopt import checks
+from torchdecopt.experiment.data import cells, grid
 from torchdecopt.experiment.data.samples import Samples
 from torchdecopt.experiment.data.text import read_text
+from torchdecopt.experiment.data.wording import counted, listed, override
 
-_DELIMITERS = ",;\t|"
-_HEADER_WITHIN = 100  # lines
+_MOSTLY = 0.9  # of the labels: if so many are numbers, the rest are mistakes rather than classes
 
 
-def read_csv(path: Path, label: str, ignore: Sequence[str], decimal: str | None, encoding: str | None) -> Samples:
-    """Read a table whose header names the ``label`` column. Errors count rows as a spreadsheet does."""
-    checks.choice("dataset.decimal", decimal, (None, "point", "comma"))
-    text = unicodedata.normalize("NFC", read_text(path, encoding))
-    label = unicodedata.normalize("NFC", label)
-    skipped, delimiter = _find_header(text, label, path)
-    try:
-        table = pd.read_csv(
-            io.StringIO("\n" * skipped + text.split("\n", skipped)[-1]),
-            sep=delimiter,
-            skiprows=skipped,
-            header=None,
-            dtype=str,
-            na_filter=False,
-            skip_blank_lines=False,
-            skipinitialspace=delimiter != "\t",
+@dataclass(frozen=True)
+class Reading:
+    """How to read a table; the keys of ``dataset=csv``.
+
+    Attributes:
+        legacy: read as runs of format 1 did, where every table had a header and ``NA`` was a class.
+    """
+
+    label: str | int = "label"
+    header: bool | None = None
+    ignore: Sequence[str] = ()
+    categorical: Sequence[str] = ()
+    missing: Sequence[str] = ()
+    decimal: str | None = None
+    encoding: str | None = None
+    legacy: bool = False
+
+    def __post_init__(self) -> None:
+        checks.choice("dataset.decimal", self.decimal, (None, "point", "comma"))
+        checks.choice("dataset.header", self.header, (None, True, False))
+        for key in ("ignore", "categorical", "missing"):
+            given = getattr(self, key)
+            given = given if isinstance(given, list | tuple) else [] if given is None else [given]
+            object.__setattr__(self, key, [unicodedata.normalize("NFC", str(item)) for item in given])
+
+    def read(self, path: Path) -> Samples:
+        """A table to train or test on. Rows without a label are dropped, with a note."""
+        notes: list[str] = []
+        text, label = self.text(path, notes), unicodedata.normalize("NFC", str(self.label))
+        by_position = re.fullmatch(r"-?\d+", label) and not self.legacy
+        if self.header is False and not by_position:
+            raise ValueError("without a header the label has no name; give its position, as in dataset.label=-1")
+        start = grid.by_shape(text) if by_position and text.strip() else grid.by_names(text, [label])
+        if start is None:
+            raise grid.no_such_label(text, label, path)
+        table, named = grid.read(text, start, path), True
+        if by_position:
+            table = table.loc[:, : (table != "").any()[::-1].idxmax()]
+            named = grid.has_header(table, path) if self.header is None else self.header
+        names = table.iloc[0].tolist() if named else [str(k) for k in range(table.shape[1])]
+        if (target := grid.position(names, label)) < 0:
+            if not -len(names) <= int(label) < len(names):
+                raise ValueError(f"{path} has {len(names)} columns; set dataset.label from 0 to {len(names) - 1}")
+            target = int(label) % len(names)
+        samples = self.samples(table.iloc[int(named) :], names, target, start, path, notes)
+        samples.named = named
+        notes.insert(
+            0, f"the label is column {names[target]!r}" if named else f"no header; the label is column {target}"
         )
-    except pd.errors.ParserError as error:
-        cause = str(error).strip().split("C error: ")[-1]
-        raise ValueError(f"{path}: {cause}; give every row the header's columns, and close every quote") from None
-    table = table.fillna("").apply(lambda column: column.str.strip())
-    table.index += skipped + 1
-    names, table = table.iloc[0].tolist(), table.iloc[1:]
-    table = table[(table != "").any(axis=1)]
-    target = _position(names, label)
-    for name in ignore:
-        if str(name) not in names:
-            raise ValueError(f"{path} has no column {name!r} to ignore; its columns are {_listed(names)}")
-    ignored = {str(name) for name in ignore}
-    kept = [
-        k for k, name in enumerate(names) if k != target and name not in ignored and (name or (table[k] != "").any())
-    ]
-    for k in kept:
-        if not names[k]:
+        if not (labelled := samples.labelled()).any():
+            raise ValueError(f"{path}: no row has a label in column {names[target]!r}; check dataset.label")
+        if not labelled.all():
+            rows = table.index[int(named) :][~labelled].tolist()
+            notes.append(f"{counted(len(rows), 'row')} dropped for a missing label: {listed(rows)}")
+        return samples.take(labelled)
+
+    def text(self, path: Path, notes: list[str]) -> str:
+        """The file's text, with each accented letter in one form."""
+        return unicodedata.normalize("NFC", read_text(path, self.encoding, notes))
+
+    def samples(
+        self, table: pd.DataFrame, names: list[str], target: int, start: grid.Start, path: object, notes: list[str]
+    ) -> Samples:
+        """Every row of a ``table`` under these ``names``. A negative ``target`` means that it has no labels."""
+        if start.skipped:
+            notes.append(f"{counted(start.skipped, 'line')} above the table skipped")
+        kept = self._features(table, names, target, path, notes)
+        if table.empty or not kept:
+            raise ValueError(f"{path} has no {'rows' if table.empty else 'feature columns'}; add the data")
+        comma, coded = self.decimal == "comma", {position(names, name) for name in self.categorical}
+        if self.decimal is None:
+            numeric = {name: table[k] for k, name in kept.items() if k not in coded}
+            numeric |= {names[target]: table[target]} if target >= 0 else {}
+            comma = cells.uses_decimal_comma(numeric, start.delimiter, path)
+        read = [cells.with_truths(*cells.read(table[k], comma, self.missing)) for k in kept]
+        labels = np.full(len(table), np.nan)
+        if target >= 0:
+            labels = self._labels(table[target], comma, f"{path}, column {names[target]!r}")
+        return Samples(
+            np.stack([values for values, _ in read], 1),
+            labels,
+            list(kept.values()),
+            words={k: words for k, (_, words) in enumerate(read) if any(words)},
+            rows=table.index.to_numpy(),
+            origin=str(path),
+            notes=notes,
+            header=names,
+            label=target,
+        )
+
+    def ignored(self, names: list[str]) -> list[int]:
+        """The places of the columns to ignore."""
+        return [k for name in self.ignore if (k := position(names, name)) >= 0]
+
+    def _features(
+        self, table: pd.DataFrame, names: list[str], target: int, path: object, notes: list[str]
+    ) -> dict[int, str]:
+        """The places and names of the columns that are neither the label, nor ignored, nor an index."""
+        left_out, kept = {target, *self.ignored(names)}, {}
+        for k, name in enumerate(names):
+            if k in left_out or (not name and ("" in self.ignore or (table[k] == "").all())):
+                continue
+            if (not name and not k) or (re.fullmatch(r"Unnamed: 0(\.\d+)?", name) and not self.legacy):
+                notes.append(f"column {k} is an unnamed index, and is skipped")
+            else:
+                kept[k] = name or f"column {k}"
+        if twice := pd.Series(list(kept.values()), dtype=str).loc[lambda s: s.duplicated()].tolist():
+            raise ValueError(f"{path} has several columns named {listed(twice)}; rename them")
+        return kept
+
+    def _labels(self, column: pd.Series, comma: bool, place: str) -> np.ndarray:
+        """Numbers if they all are, and otherwise text."""
+        values, words = cells.read(column, comma, self.missing)
+        if self.legacy:
+            words = np.where(np.isnan(values), column, "")
+        numeric, text = ~np.isnan(values), pd.Series(words, column.index, dtype=str)
+        odd = (text != "") & (self.legacy | ~text.str.casefold().isin(cells.PERHAPS_MISSING))
+        if not odd.any() and (numeric.any() or (text == "").all()):
+            return values
+        if numeric.sum() > _MOSTLY * (numeric | odd).sum():
             raise ValueError(
-                f'{path}: column {k + 1} has values but no name; name it, or skip it with dataset.ignore=[""]'
+                f"{place}: the labels are numbers, except {text[odd].iloc[0]!r} in row {odd.idxmax()}; correct that, "
+                f"or drop such rows with {override('dataset.missing', [*self.missing, *text[odd].unique()[:20]])}"
             )
-        if names.count(names[k]) > 1:
-            raise ValueError(f"{path} has two columns named {names[k]!r}; rename one")
-    if table.empty or not kept:
-        raise ValueError(f"{path} has no {'rows' if table.empty else 'feature columns'} under its header; add the data")
-    comma = decimal == "comma" if decimal else _uses_decimal_comma(table, [*kept, target], names, delimiter, path)
-    columns = [_numbers(table[k], comma) for k in kept]
-    bad = ~np.isfinite(np.stack(columns, 1))
-    if bad.any():
-        row, k = np.argwhere(bad)[0]
-        cell = table[kept[k]].iloc[row]
-        raise ValueError(
-            f"{path}, row {table.index[row]}, column {names[kept[k]]!r}: "
-            + (f"{cell!r} is not a finite number" if cell else "the cell is empty")
-            + "; correct it, delete the row, or list the column in dataset.ignore"
-        )
-    labels = _labels(table[target], comma, f"{path}, row {{}}, column {names[target]!r}")
-    return Samples(np.stack(columns, 1), labels, [names[k] for k in kept])
+        return np.where(numeric, column, text).astype(str)
 
 
-def _find_header(text: str, label: str, path: Path) -> tuple[int, str]:
-    """The number of lines above the header, and the delimiter: the widest reading that names the label."""
-    readings = [
-        (
-            number,
-            delimiter,
-            [
-                cell.strip()
-                for cell in next(csv.reader([line[:100_000]], delimiter=delimiter, skipinitialspace=True), [])
-            ],
-        )
-        for number, line in enumerate(text.split("\n", _HEADER_WITHIN)[:_HEADER_WITHIN])
-        for delimiter in _DELIMITERS
-    ]
-    readings.sort(key=lambda reading: -sum(map(bool, reading[2])))
-    for number, delimiter, cells in readings:
-        if _position(cells, label) >= 0:
-            return number, delimiter
-    for number, line in enumerate(text.split("\n", _HEADER_WITHIN)[:_HEADER_WITHIN]):
-        for delimiter in _DELIMITERS:  # a header too long for the csv module's cell limit
-            if len(line) > 100_000 and _position([cell.strip('" ') for cell in line.split(delimiter)], label) >= 0:
-                return number, delimiter
-    if not text.strip():
-        raise ValueError(f"{path} is empty; it needs a header and rows")
-    raise ValueError(f"{path} has no column {label!r}; set dataset.label to one of {_listed(readings[0][2])}")
-
-
-def _position(names: list[str], label: str) -> int:
-    folded = [name.casefold() for name in names]
-    return (
-        names.index(label) if label in names else folded.index(label.casefold()) if label.casefold() in folded else -1
-    )
-
-
-def _listed(names: list[str]) -> str:
-    shown = names if len(names) <= 12 else [*names[:6], "…", *names[-5:]]
-    return ", ".join(name[:30] for name in shown)
-
-
-def _uses_decimal_comma(table: pd.DataFrame, columns: list[int], names: list[str], delimiter: str, path: Path) -> bool:
-    """Decide from the cells; refuse where ``1,234`` or ``1.234`` could be a thousand or one."""
-    found: dict[str, list[pd.Series]] = {",": [], ".": []}
-    for mark, hits in found.items():
-        if mark == "." and delimiter != ";" and not found[","]:
-            return False
-        for k in columns:
-            marked = table[k][table[k].str.contains(mark, regex=False)]
-            if len(marked := marked[marked.str.fullmatch(rf"[-+]?\d*\{mark}\d+([eE][-+]?\d+)?")]):
-                hits.append(marked)
-
-    def cell(mark: str) -> str:
-        first = found[mark][0]
-        return f"{first.iloc[0]!r} (row {first.index[0]}, column {names[int(str(first.name))]!r})"
-
-    remedy = "remove any thousands separators, and set dataset.decimal=comma or dataset.decimal=point"
-    if found[","] and found["."]:
-        raise ValueError(
-            f"{path} has both {cell(',')} and {cell('.')}; use one decimal mark, and no thousands separators"
-        )
-    mark = "," if found[","] else "."
-    expected = mark == ("," if delimiter == ";" else ".")
-    if found[mark] and not expected and all(s.str.fullmatch(r"[-+]?[1-9]\d{0,2}[.,]\d{3}").all() for s in found[mark]):
-        raise ValueError(f"{path}: {cell(mark)} could be a decimal or a thousand; {remedy}")
-    return mark == ","
-
-
-def _numbers(cells: pd.Series, comma: bool) -> np.ndarray:
-    """The cells' values, with NaN for whatever is no number."""
-    if comma:
-        cells = cells.mask(cells.str.contains(".", regex=False), "").str.replace(",", ".", regex=False)
-    valid = pd.to_numeric(cells, errors="coerce").notna()
-    # NumPy's conversion is correctly rounded; pandas' can be off in the last digit.
-    return np.where(valid, cells.to_numpy(dtype=object), "nan").astype(np.float64)
-
-
-def _labels(cells: pd.Series, comma: bool, place: str) -> np.ndarray:
-    """Numbers if they all are, and otherwise text."""
-    numbers = _numbers(cells, comma)
-    numeric = np.isfinite(numbers)
-    if numeric.all():
-        return numbers
-    missing = cells.str.fullmatch(r"(|#?N/A|NaN|null|\?)", flags=re.IGNORECASE).to_numpy()
-    wrong = missing if missing.any() or numeric.mean() <= 0.9 else ~numeric
-    if wrong.any():
-        row = wrong.argmax()
-        cause = "is missing" if missing[row] else f"is {cells.iloc[row]!r}, where the others are numbers"
-        raise ValueError(
-            f"{place.replace('{}', str(cells.index[row]))}: the label {cause}; correct it, or delete the row"
-        )
-    spellings = cells.drop_duplicates()
-    if (clash := spellings.str.casefold().duplicated()).any():
-        where = place.replace("{}", str(clash.idxmax()))
-        raise ValueError(
-            f"{where}: {spellings[clash].iloc[0]!r} differs from another label only in case; spell them alike"
-        )
-    return cells.to_numpy(dtype=str)
+def position(names: list[str], name: str) -> int:
+    """Of the column that a user means by a name or, failing that, by a number; −1 if there is none."""
+    found = grid.position(names, name)
+    by_number = found < 0 and re.fullmatch(r"-?\d+", name) and -len(names) <= int(name) < len(names)
+    return int(name) % len(names) if by_number else found

@@ -4,6 +4,7 @@ import bz2
 import codecs
 import gzip
 import lzma
+import re
 import zlib
 from pathlib import Path
 from typing import Any
@@ -29,13 +30,20 @@ def existing(path: str | Path) -> Path:
     return file
 
 
-def read_text(path: str | Path, encoding: str | None = None) -> str:
+def read_text(path: str | Path, encoding: str | None, notes: list[str], key: str = "dataset.encoding") -> str:
     """:func:`decode` a file of numbers, with plain minus signs and spaces in place of the typographer's."""
-    return decode(path, encoding).replace("\u2212", "-").replace("\xa0", " ").replace("\u202f", " ")
+    return decode(path, encoding, notes, key).replace("\u2212", "-").replace("\xa0", " ").replace("\u202f", " ")
 
 
-def decode(path: str | Path, encoding: str | None = None) -> str:
-    """Unpack (gzip, bzip2, xz), decode (by the byte-order mark, or as UTF-8), and end lines with ``\\n``."""
+def decode(
+    path: str | Path, encoding: str | None, notes: list[str] | None = None, key: str = "dataset.encoding"
+) -> str:
+    """Unpack (gzip, bzip2, xz), decode (by the byte-order mark, or as UTF-8), and end lines with ``\\n``.
+
+    Args:
+        notes: if given, a file that is not UTF-8 may be read as Windows' Western code page, which is noted here.
+        key: the option that names the encoding.
+    """
     file, limit, data = existing(path), memory() // _PARSING_OVERHEAD, bytearray()
     with file.open("rb") as raw:
         head = raw.read(6)
@@ -55,6 +63,9 @@ def decode(path: str | Path, encoding: str | None = None) -> str:
     encoding = next((name for mark, name in _MARKS.items() if data.startswith(mark)), encoding)
     if encoding is None and data[:200].count(0) > len(data[:200]) / 4:
         encoding = "utf-16-le" if data[1:200:2].count(0) > data[:200:2].count(0) else "utf-16-be"
+    if encoding is None and notes is not None and _is_code_page(data):
+        encoding = "cp1252"
+        notes.append(f"not UTF-8, so read as cp1252; if its letters look wrong, set {key}")
     try:
         text = data.decode(encoding or "utf-8")
     except LookupError:
@@ -63,6 +74,20 @@ def decode(path: str | Path, encoding: str | None = None) -> str:
         line = data[: error.start].count(b"\n") + 1
         raise ValueError(
             f"{file}, line {line}: not valid {encoding or 'UTF-8'} text; save the file as UTF-8, "
-            "or name its code page, as in encoding=cp1252"
+            f"or name its code page, as in {key}=cp1252"
         ) from None
     return text.lstrip("\ufeff").rstrip("\x1a").replace("\r\n", "\n").replace("\r", "\n")
+
+
+def _is_code_page(data: bytearray) -> bool:
+    """Whether this is text of one byte a letter, in which another code page would change names and nothing else.
+
+    That rules out UTF-8 with a damaged part, the East Asian encodings, where a letter's second byte may be a
+    delimiter, and a byte beside a digit that is a space or a dash in some code pages only.
+    """
+    if data.isascii():
+        return False
+    spelling = data.decode("utf-8", errors="replace")
+    if "\ufffd" not in spelling or re.search(r"[\xc0-\xff€]", spelling):
+        return False
+    return not re.search(rb"[\x81\x8d\x8f\x90\x9d]|[\x81-\x9f]\||\d\xa0\d", data)

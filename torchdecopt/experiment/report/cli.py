@@ -12,7 +12,7 @@ from matplotlib.figure import Figure
 from torchdecopt import checks
 from torchdecopt.experiment.report import figures
 from torchdecopt.experiment.report.page import Page, write_csv
-from torchdecopt.experiment.report.runs import COSTS, Curve, Run, differing, find, group
+from torchdecopt.experiment.report.runs import COSTS, Curve, Run, differing, find, group, swept_numbers
 
 _MOST_NETWORKS = 8
 
@@ -37,6 +37,7 @@ def write_report(
     out.mkdir(parents=True, exist_ok=True)
     page, keys = Page("torchdecopt report"), differing(runs)
     page.text("p", f"{len(runs)} runs from {', '.join(map(str, directories))}.")
+    page.text("p", f"Dataset {'; dataset '.join(dict.fromkeys(run.subject for run in runs))}.")
     shared = [
         f"{key}={value}" for key, value in runs[0].overrides.items() if all(r.overrides.get(key) == value for r in runs)
     ]
@@ -60,6 +61,10 @@ def write_report(
             )
         curves = group(section.runs, own)
         show(figures.convergence(curves, metric, tolerance), f"convergence{suffix}", f"{metric} against each cost")
+        show(figures.quality(curves), f"quality{suffix}", "the loss and the test figures against exchanges")
+        for k, key in enumerate(swept_numbers(section.runs), 1):
+            others = group(section.runs, [other for other in own if other != key])
+            show(figures.outcome(others, key, metric, tolerance), f"outcome{suffix}-{k}", f"the outcome against {key}")
         reach = f"Costs are those to reach {metric} {tolerance:g}" if tolerance else "No tolerance is set"
         page.text(
             "p",

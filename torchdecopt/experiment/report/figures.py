@@ -4,23 +4,26 @@ import io
 import math
 import textwrap
 import warnings
-from collections.abc import Sequence
+from collections.abc import Callable, Sequence
+from operator import methodcaller
 from typing import Any
 
 import networkx as nx
 import numpy as np
 from matplotlib import colormaps
 from matplotlib.axes import Axes
+from matplotlib.colors import to_hex, to_rgb
 from matplotlib.figure import Figure
 from matplotlib.lines import Line2D
 from matplotlib.ticker import EngFormatter, MaxNLocator
 
 from torchdecopt.checkpoint import write_atomically
-from torchdecopt.experiment.report.runs import COSTS, Curve, Run, group, trend
+from torchdecopt.experiment.report.runs import COSTS, Curve, Run, group, is_number, trend
 from torchdecopt.experiment.run_directory import RunDirectory
 
 _NAMES = {"grad_norm": "gradient norm", "distance": "mean squared distance to the optimum"}
 _MOST_BARS = 100
+_DASHES = ("-", "--", ":", "-.", (0, (6, 1, 1, 1, 1, 1)))
 
 
 def convergence(
@@ -34,8 +37,8 @@ def convergence(
     every = [run.series(metric) for curve in curves for run in curve.runs]
     values = np.concatenate(every)
     for ax, cost in zip(axes.flat, costs, strict=False):
-        for k, curve in enumerate(curves):
-            _draw(ax, curve, cost, metric, logarithmic, _style(k))
+        for curve, style in zip(curves, styles(curves), strict=True):
+            _draw(ax, curve, cost, metric, logarithmic, style)
         if tolerance:
             ax.axhline(tolerance, color="0.5", linewidth=0.8, linestyle=":")
         ax.set_xlabel(COSTS[cost])
@@ -52,7 +55,57 @@ def convergence(
         ax.set_ylabel(textwrap.fill(_NAMES.get(metric, metric.replace("_", " ")), 28))
     if any(run.changes().any() for curve in curves for run in curve.runs):
         figure.suptitle("| marks a change in the workers that take part", fontsize=9, color="0.3")
-    _legend(figure, [curve.label + (f" [{curve.trouble}]" if curve.trouble else "") for curve in curves])
+    _legend(figure, curves)
+    return figure
+
+
+def quality(curves: Sequence[Curve]) -> Figure:
+    """The loss, and what is known of the test set, against the exchanges."""
+    names = _outcomes(curves)
+    figure = Figure(figsize=(9, 3.1 + 0.25 * len(curves)), layout="constrained")
+    for ax, name in zip(figure.subplots(1, len(names), squeeze=False).flat, names, strict=True):
+        for curve, style in zip(curves, styles(curves), strict=True):
+            _draw(ax, curve, "exchanges", name, False, style)
+        starts = [
+            run.metrics[0][name] for curve in curves for run in curve.runs if run.metrics and run.metrics[0].get(name)
+        ]
+        if name != "test_accuracy" and starts and ax.get_ylim()[1] > 2 * max(starts):
+            ax.set_ylim(0, 2 * max(starts))  # a diverging run must not flatten the others
+        ax.set(xlabel=COSTS["exchanges"], ylabel=name.replace("_", " "))
+        ax.grid(alpha=0.25)
+    _legend(figure, curves)
+    return figure
+
+
+def outcome(curves: Sequence[Curve], key: str, metric: str, tolerance: float | None) -> Figure:
+    """The exchanges to the tolerance and the final figures, against a swept number. Seeds give a median in a band."""
+    runs = [run for curve in curves for run in curve.runs]
+    panels: dict[str, Callable[[Run], float | None]] = {}
+    if any(run.cost(metric, tolerance) for run in runs):
+        panels[f"exchanges to {metric} {tolerance:g}"] = lambda run: (run.cost(metric, tolerance) or {}).get(
+            "exchanges"
+        )
+    panels |= {f"final {name.replace('_', ' ')}": methodcaller("final", name) for name in _outcomes(curves)}
+    figure = Figure(figsize=(9, 3.1 + 0.25 * len(curves)), layout="constrained")
+    places = sorted({value for run in runs if is_number(value := run.setting(key))})
+    for ax, (name, value) in zip(figure.subplots(1, len(panels), squeeze=False).flat, panels.items(), strict=True):
+        for curve, style in zip(curves, styles(curves), strict=True):
+            sound = [run for run in curve.runs if run.status != "diverged" and value(run) is not None]
+            found = {x: own for x in places if (own := [value(run) for run in sound if run.setting(key) == x])}
+            if found:
+                low, middle, high = np.array([np.quantile(np.array(own), [0, 0.5, 1]) for own in found.values()]).T
+                ax.plot(list(found), middle, marker="o", **style)
+                ax.fill_between(list(found), low, high, color=style["color"], alpha=0.2, linewidth=0)
+        if ax.lines and 0 < 20 * places[0] <= places[-1]:
+            ax.set_xscale("log")
+        ax.set_xlabel(key, parse_math=False)
+        ax.set_ylabel(name)
+        if name.startswith("final"):  # differences in the last digits are none
+            low, high = ax.get_ylim()
+            margin = max(0.0, 0.02 * abs(high) - (high - low)) / 2
+            ax.set_ylim(low - margin, high + margin)
+        ax.grid(alpha=0.25)
+    _legend(figure, curves)
     return figure
 
 
@@ -60,17 +113,17 @@ def scaling(curves: Sequence[Curve], against: str, metric: str, tolerance: float
     """Exchanges to the tolerance against a setting, with fitted exponents."""
     figure = Figure(figsize=(7, 3.8 + 0.25 * len(curves)), layout="constrained")
     ax, labels = figure.subplots(), []
-    for k, curve in enumerate(curves):
+    for curve, style in zip(curves, styles(curves), strict=True):
         x, y, exponent = trend(curve, against, metric, tolerance)
         if len(x):
-            ax.loglog(x, y, marker="o", **_style(k))
+            ax.loglog(x, y, marker="o", **style)
         labels.append(
             f"{curve.label} ({'too few runs reached it' if math.isnan(exponent) else f'exponent {exponent:.2f}'})"
         )
     ax.set_xlabel(against, parse_math=False)
     ax.set_ylabel(f"exchanges to {metric} {tolerance}")
     ax.grid(alpha=0.25, which="both")
-    _legend(figure, labels)
+    _legend(figure, curves, labels)
     return figure
 
 
@@ -158,14 +211,32 @@ def _draw(ax: Axes, curve: Curve, cost: str, metric: str, logarithmic: bool, sty
         ax.fill_between(grid, low, high, color=style["color"], alpha=0.2, linewidth=0)
 
 
-def _style(k: int) -> dict[str, Any]:
-    return {"color": f"C{k % 10}", "linestyle": ("-", "--", "-.", ":")[k // 10 % 4]}
+def styles(curves: Sequence[Curve]) -> list[dict[str, Any]]:
+    """With several methods, a colour for each, and dashes and shades within one. Otherwise, a colour for each curve."""
+    methods = [curve.method for curve in curves]
+    hues = list(dict.fromkeys(methods))
+    if len(hues) in (1, len(curves)):
+        return [{"color": f"C{k % 10}", "linestyle": _DASHES[k // 10 % len(_DASHES)]} for k in range(len(curves))]
+    found = []
+    for k, method in enumerate(methods):
+        shade, dash = divmod(methods[:k].count(method), len(_DASHES))
+        color = np.array(to_rgb(f"C{hues.index(method) % 10}")) * 0.6**shade
+        found.append({"color": to_hex(tuple(color)), "linestyle": _DASHES[dash]})
+    return found
 
 
-def _legend(figure: Figure, labels: Sequence[str]) -> None:
-    handles = [Line2D([], [], **_style(k)) for k in range(len(labels))]
+def _outcomes(curves: Sequence[Curve]) -> list[str]:
+    return [
+        "loss",
+        *(name for name in ("test_accuracy", "test_loss") if any(c.final(name) is not None for c in curves)),
+    ]
+
+
+def _legend(figure: Figure, curves: Sequence[Curve], labels: Sequence[str] = ()) -> None:
+    labels = labels or [curve.label + (f" [{curve.trouble}]" if curve.trouble else "") for curve in curves]
+    handles = [Line2D([], [], **style) for style in styles(curves)]
     texts = [_literal(label if len(label) < 120 else f"{label[:57]}…{label[-60:]}") for label in labels]
-    figure.legend(handles, texts, loc="outside lower center", frameon=False, fontsize=9)
+    figure.legend(handles, texts, loc="outside lower center", frameon=False, fontsize=9, handlelength=3)
 
 
 def _literal(text: str) -> str:

@@ -52,11 +52,11 @@ class Page:
 
     def costs(self, curves: Sequence[Curve], metric: str, tolerance: float | None) -> None:
         """A row per curve, with medians over the seeds that reached the tolerance."""
-        rows = []
+        rows, names = [], dict.fromkeys((metric, "loss", "test_accuracy", "test_loss"))
+        finals = [name for name in names if name == metric or any(curve.final(name) is not None for curve in curves)]
         for curve in curves:
             reached = [cost for run in curve.runs if (cost := run.cost(metric, tolerance))]
             medians = [statistics.median(cost[name] for cost in reached) if reached else None for name in COSTS]
-            finals = [value for run in curve.runs if run.metrics and (value := run.metrics[-1].get(metric)) is not None]
             status = curve.trouble or ", ".join(sorted({run.status for run in curve.runs}))
             rows.append(
                 [
@@ -64,12 +64,11 @@ class Page:
                     status,
                     f"{len(reached)} of {len(curve.runs)}",
                     *medians,
-                    statistics.median(finals) if finals else None,
+                    *map(curve.final, finals),
                 ]
             )
-        self.table(
-            ["runs", "status", "reached", *COSTS.values(), f"final {metric}"], rows, [bool(c.trouble) for c in curves]
-        )
+        header = ["runs", "status", "reached", *COSTS.values(), *(f"final {name.replace('_', ' ')}" for name in finals)]
+        self.table(header, rows, [bool(curve.trouble) for curve in curves])
 
     def save(self, path: Path) -> None:
         path.write_text("\n".join(self._parts) + "\n</html>\n", encoding="utf-8")
@@ -91,6 +90,7 @@ def write_csv(path: Path, curves: Sequence[Curve], metric: str, tolerance: float
                 *(f"{name}_to_tolerance" for name in COSTS),
                 *constants,
                 "directory",
+                "subject",
             ]
         )
         for curve in curves:
@@ -106,13 +106,16 @@ def write_csv(path: Path, curves: Sequence[Curve], metric: str, tolerance: float
                     *map(cost.get, COSTS),
                 ]
                 writer.writerow(
-                    map(_inert, [*cells, *map(run.setup.get("constants", {}).get, constants), str(run.path)])
+                    map(
+                        _inert,
+                        [*cells, *map(run.setup.get("constants", {}).get, constants), str(run.path), run.subject],
+                    )
                 )
 
 
 def _shown(cell: Any) -> str:
     if isinstance(cell, int | float):
-        return f"{cell:,.0f}" if abs(cell) >= 100 else f"{cell:.3g}"
+        return f"{cell:,.0f}" if abs(cell) >= 100 else f"{cell:.4g}"
     return "–" if cell is None else str(cell)
 
 

@@ -1,6 +1,7 @@
 """Reads run directories, and sorts them into curves."""
 
 import math
+import statistics
 import warnings
 from collections.abc import Iterable, Sequence
 from dataclasses import dataclass
@@ -10,6 +11,7 @@ from typing import Any
 import numpy as np
 
 from torchdecopt.experiment.config import flatten
+from torchdecopt.experiment.data.wording import listed
 from torchdecopt.experiment.run_directory import RunDirectory
 
 COSTS = {
@@ -46,6 +48,21 @@ class Run:
         known = {**flatten(self.setup["resolved"]), **self.setup.get("constants", {})}
         return known[key] if key in known else self.overrides.get(key, self.setup.get("choices", {}).get(key))
 
+    @property
+    def subject(self) -> str:
+        """The dataset and the model, as in ``csv (heart.csv), model linear``."""
+        resolved, choices = self.setup["resolved"], self.setup.get("choices", {})
+        dataset, model = (resolved.get(group, {}) for group in ("dataset", "model"))
+        paths = dataset.get("path") or []
+        files = [Path(path).name for path in ([paths] if isinstance(paths, str) else paths)]
+        own = not str(model.get("_target_")).startswith("torchdecopt.")
+        names = choices.get("dataset"), model.get("_target_") if own else choices.get("model")
+        return f"{names[0]}{f' ({listed(files, 4)})' if files else ''}, model {names[1]}"
+
+    def final(self, name: str) -> float | None:
+        """The last value of a metric."""
+        return self.metrics[-1].get(name) if self.metrics else None
+
     def series(self, name: str) -> np.ndarray:
         return np.array([line.get(name) for line in self.metrics], dtype=float)
 
@@ -69,6 +86,16 @@ class Curve:
 
     label: str
     runs: list[Run]
+
+    @property
+    def method(self) -> str | None:
+        """The choice of method, where the runs name one."""
+        return self.runs[0].setup.get("choices", {}).get("method")
+
+    def final(self, name: str) -> float | None:
+        """The median of a metric's last values."""
+        values = [value for run in self.runs if (value := run.final(name)) is not None]
+        return statistics.median(values) if values else None
 
     @property
     def trouble(self) -> str:
@@ -100,6 +127,17 @@ def differing(runs: Sequence[Run]) -> list[str]:
     keys = dict.fromkeys(key for run in runs for key in run.overrides)
     shown = (key for key in keys if key not in _UNLABELLED and key.split(".")[0] not in _UNLABELLED)
     return [key for key in shown if len({str(run.setting(key)) for run in runs}) > 1]
+
+
+def swept_numbers(runs: Sequence[Run]) -> list[str]:
+    """Of the :func:`differing` keys, those that are numbers in at least two ways."""
+    values = {key: {value for run in runs if is_number(value := run.setting(key))} for key in differing(runs)}
+    return [key for key, found in values.items() if len(found) > 1]
+
+
+def is_number(value: object) -> bool:
+    """Whether a setting can lie on an axis."""
+    return isinstance(value, int | float) and not isinstance(value, bool)
 
 
 def group(runs: Sequence[Run], keys: Sequence[str]) -> list[Curve]:
