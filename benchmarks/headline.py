@@ -1,6 +1,7 @@
 """Exchanges, gradients and bytes on the headline problem and on two LIBSVM sets, for our defaults and for tuned rivals.
 
-Mudag is tuned on every seed, and gradient tracking, whose runs are long, on the first. With --figure it also draws the README's picture.
+Mudag is tuned on every seed, and gradient tracking, whose runs are long, on the first of MNIST alone.
+With --figure it also draws the README's picture.
 """
 
 import math
@@ -134,7 +135,7 @@ def main():
             found = {name: ({}, task.trace(method)) for name, method in OURS.items()}
             if not args.no_rivals:
                 found["L-BFGS on exact averages"] = task.on_exact_averages()
-                for name, (method, axes, start) in RIVALS.items():
+                for name, (method, axes, start) in list(RIVALS.items())[: 2 if problem == "mnist" else 1]:
                     found[name] = task.tuned(method, axes, settings.get(name, [start])[-1], seed and name != "Mudag")
             for name, (setting, lines) in found.items():
                 traces.setdefault(name, []).append(lines)
