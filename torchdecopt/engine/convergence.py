@@ -33,13 +33,13 @@ class Judge:
     """Remembers what earlier questions found, until the run goes back or trains other parameters."""
 
     def __init__(self) -> None:
-        self._plateau, self._step, self._keys, self._round = Plateau(), 0.0, list[int](), 0
+        self._plateau, self._keys, self._round = Plateau(), list[int](), 0
 
     def ask(self, run: Run, closure: Callable[..., Any], tolerance: float) -> Convergence:
         """Collective. The parameters, their gradients and the buffers are put back."""
         keys, rounds = [slot.key for slot in run.layout.slots if slot.param.requires_grad], run.mixer.tally.rounds
         if keys != self._keys or rounds < self._round:
-            self._plateau, self._step = Plateau(), 0.0
+            self._plateau = Plateau()
         part, self._keys, self._round = run.layout.only(keys), keys, rounds
         own = ClosureGradient(closure, part, run.groups, run.buffers)
 
@@ -51,8 +51,8 @@ class Judge:
             x = mean(rows)
             gradient = residual = mean(own(x.expand_as(rows)))
             if groups.composite(run.groups):
-                self._step = self._step or _step(lambda x: mean(own(x.expand_as(rows))), x, gradient, part.eps)
-                residual = (x - part.prox(run.groups, x - self._step * gradient, self._step)) / self._step
+                step = _step(lambda x: mean(own(x.expand_as(rows))), x, gradient, part.eps)
+                residual = (x - part.prox(run.groups, x - step * gradient, step)) / step
         finally:
             part.write(rows)
             put_back()

@@ -65,7 +65,7 @@ class Similarity(Weight):
     also tightens when λ is small beside the curvature, since a round then gains as much as its gossip
     allows. Every quantity is a ratio, so the loss's scale does not matter.
 
-    Without a ``mu`` the loss need not be convex, and a :class:`Guard` watches over the run.
+    The loss need not be convex: a :class:`Guard` watches over the run.
 
     Args:
         gossip: an operator to keep to; by default the cheapest that achieves the ``loosest`` contraction or less.
@@ -85,8 +85,7 @@ class Similarity(Weight):
         """Agree on a first λ. The messages that carry the estimates also warm up the tracker."""
         polls, gradient, eps = context.link.polls, context.objective.loss_gradient, context.objective.eps
         curvature = smoothness(gradient, c, loss_gradient, eps)
-        # A mu promises convexity, and no network starts from zero.
-        doubtful = (norm(c) > 0) & (not self._mu)
+        doubtful = norm(c) > 0  # no network starts from zero
         probed = [concavity(gradient, c, loss_gradient, curvature, eps, doubtful)] if state.guard else []
         polls.ask(_FIRST_POLL, curvature, *probed)
         while not (answers := polls.answers(_FIRST_POLL)):
@@ -112,7 +111,7 @@ class Similarity(Weight):
             if state.lam * seen.move <= _noise(state, seen, context):
                 state = state.but(best_round=context.rounds)
                 continue
-            if guard and not self._mu and guard.failed(seen):
+            if guard and self._watches(guard) and guard.failed(seen):
                 polls.clear(_POLL)
                 return _retreated(state, guard.retreating(seen, context.rounds)), Verdict(True, guard.good)
             if guard:
@@ -129,7 +128,11 @@ class Similarity(Weight):
         return state.but(guard=guard), Verdict(restart or state.backoffs > backoffs)
 
     def reach(self, state: Estimates) -> Reach | None:
-        return state.guard.reach() if state.guard and not self._mu else None
+        return state.guard.reach() if state.guard and self._watches(state.guard) else None
+
+    def _watches(self, guard: Guard) -> bool:
+        """A ``mu`` is taken as a promise of convexity, unless the first round has shown otherwise."""
+        return guard.concave or not self._mu
 
     def lam(self, state: Estimates, context: Context) -> float:
         return max(state.lam - context.objective.curvature, _KEPT_UNDER_OUTER_LOOP * state.lam)
