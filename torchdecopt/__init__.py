@@ -17,13 +17,18 @@ from torchdecopt.network.faults import Faults
 from torchdecopt.network.gossip import ChebyshevGossip, FastGossip, HubAverage, PlainGossip, TreeAverage
 from torchdecopt.network.rendezvous import init_process_group
 from torchdecopt.network.topology import Topology
+from torchdecopt.optim.acc_vr_diging import AccVRDIGing
+from torchdecopt.optim.acc_vr_extra import AccVREXTRA
 from torchdecopt.optim.accelerated_spdo import AcceleratedSPDO
+from torchdecopt.optim.apm import APM
+from torchdecopt.optim.apm_c import APMC
 from torchdecopt.optim.dcatalyst import DCatalyst, unwrap
 from torchdecopt.optim.decentralize import decentralize
 from torchdecopt.optim.decentralized_sgd import DecentralizedSGD
 from torchdecopt.optim.dpag import DPAG
 from torchdecopt.optim.gradient_tracking import GradientTracking
 from torchdecopt.optim.mudag import Mudag
+from torchdecopt.optim.opapc import OPAPC
 from torchdecopt.optim.pmgt_lsvrg import PMGTLSVRG
 from torchdecopt.optim.puda import PUDA
 from torchdecopt.optim.push_sum import PushSumSONATA
@@ -41,14 +46,19 @@ from torchdecopt.solvers.torch_solver import TorchSolver
 __version__ = "0.1.0"
 
 __all__ = [
+    "APM",
+    "APMC",
     "DPAG",
     "LBFGS",
+    "OPAPC",
     "PMGTLSVRG",
     "PUDA",
     "SONATA",
     "SPDO",
     "VREXTRA",
     "AbsoluteTolerance",
+    "AccVRDIGing",
+    "AccVREXTRA",
     "AcceleratedProximalGradient",
     "AcceleratedSPDO",
     "BarzilaiBorwein",

@@ -23,9 +23,9 @@ def test_reaches_the_optimum(name, prox, optima):
     problem, optimizer = case.build(tdo.InProcessBackend(case.topology), **({"prox": tdo.prox.L1(L1)} if prox else {}))
     for _ in range(case.rounds):
         optimizer.step(problem)
-        if (error := (problem.rows() - optima[prox]).abs().max()) < 1e-8:
+        if (error := (problem.rows() - optima[prox]).abs().max()) < case.tolerance:
             break
-    assert error < 1e-8
+    assert error < case.tolerance
 
 
 @pytest.mark.parametrize("name", [name for name, case in CASES.items() if not case.prox])

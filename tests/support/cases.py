@@ -70,6 +70,7 @@ class Case:
     topology: tdo.Topology = GRAPH
     rounds: int = 300
     constants: bool = False
+    tolerance: float = 1e-8
 
     def build(self, backend, dtype=torch.float64, **more):
         problem = Logistic(backend, dtype)
@@ -113,6 +114,11 @@ CASES = {
     "diging": Case(tdo.PUDA, {"variant": "diging"}, rounds=1000),
     "dpag": Case(tdo.DPAG, {"mu": MU}),
     "mudag": smooth(tdo.Mudag, {"mu": MU}),
+    "opapc": smooth(tdo.OPAPC, {"mu": MU}, rounds=600),
+    "apm-c": smooth(tdo.APMC, {"mu": MU}, rounds=600),
+    "apm": Case(tdo.APM, {}, rounds=1000, tolerance=1e-2),  # its error falls as 1 / rounds
+    "acc-vr-extra": smooth(tdo.AccVREXTRA, {"mu": MU, **SAMPLED}, rounds=1000),
+    "acc-vr-diging": smooth(tdo.AccVRDIGing, {"mu": MU, **SAMPLED}, rounds=1500),
     "pmgt-lsvrg": Case(tdo.PMGTLSVRG, SAMPLED, rounds=800),
     "vr-extra": Case(tdo.VREXTRA, SAMPLED, rounds=1200),
     "dcatalyst-sonata": Case(tdo.SONATA, {}, {"mu": MU}),

@@ -25,6 +25,13 @@ class Schedule:
     terms: tuple[tuple[float, float, float], ...]
     gain: float = 1.0
 
+    def at(self, eigenvalues: np.ndarray) -> np.ndarray:
+        """The operator's eigenvalues, for those of W."""
+        current = previous = np.ones_like(eigenvalues)
+        for alpha, beta, gamma in self.terms:
+            current, previous = (alpha * eigenvalues + beta) * current + gamma * previous, current
+        return 1 + self.gain * (current - 1)
+
 
 @dataclass(frozen=True)
 class Relay:
@@ -210,6 +217,16 @@ def chebyshev_contraction(topology: Topology, steps: int) -> float:
     return 2 / (1 + math.cosh(min(700, steps * math.acosh((2 - high - low) / (high - low)))))
 
 
+def disagreement_spectrum(topology: Topology, gossip: Gossip) -> tuple[float, float]:
+    """Bounds on the eigenvalues of ``I − mix`` on a fixed graph, apart from the 0 of consensus."""
+    if not isinstance(schedule := gossip.plan(topology), Schedule):
+        return 1.0, 1.0
+    low, high = topology.spectrum
+    angles = np.linspace(0, np.pi, 8 * len(schedule.terms) + 1)  # they include the extremes of Chebyshev's polynomial
+    values = 1 - schedule.at((high + low) / 2 + (high - low) / 2 * np.cos(angles))
+    return float(values.min()), float(values.max())
+
+
 def settling_rounds(topology: Topology, gossip: Gossip) -> int:
     """The uses of ``gossip`` after which the workers agree well enough to bear a step with momentum."""
     if isinstance(schedule := gossip.plan(topology), Relay):
@@ -217,10 +234,7 @@ def settling_rounds(topology: Topology, gossip: Gossip) -> int:
     if isinstance(schedule, InTurn) or not topology.fixed:
         left = topology.rho**gossip.steps
     else:
-        current = previous = 1.0
-        for alpha, beta, gamma in schedule.terms:
-            current, previous = (alpha * topology.spectrum[1] + beta) * current + gamma * previous, current
-        left = abs(1 + schedule.gain * (current - 1))
+        left = abs(float(schedule.at(np.array(topology.spectrum[1]))))
     return 1 if left <= 0.6 else math.ceil(1 / (1 - left))
 
 

@@ -30,22 +30,26 @@ class Gradients:
     """Supplies ``∇f_i(x)``, or the ``sampler``'s estimate of it, with a step size to match."""
 
     def __init__(self, step_size: StepSize, sampler: LooplessSVRG | None) -> None:
-        self._step_size, self._sampler = step_size, sampler
+        self._step_size, self.sampler = step_size, sampler
 
     def init(self, x: Tensor) -> Estimates:
         """The state before the first round."""
-        return Estimates(self._step_size.init(x), self._sampler.init(x) if self._sampler else None)
+        return Estimates(self._step_size.init(x), self.sampler.init(x) if self.sampler else None)
 
-    def at(self, state: Estimates, x: Tensor, context: Context) -> tuple[Estimates, Tensor, Tensor | float]:
-        """The new state, the gradient at ``x``, and the step size."""
+    def at(
+        self, state: Estimates, x: Tensor, context: Context, next_snapshot: Tensor | None = None
+    ) -> tuple[Estimates, Tensor, Tensor | float]:
+        """The new state, the gradient at ``x``, and the step size. Snapshots move to ``next_snapshot``, or ``x``."""
         smoothness, snapshot = state.smoothness, state.snapshot
-        if self._sampler is None or snapshot is None:
+        if self.sampler is None or snapshot is None:
             gradient = context.objective.loss_gradient(x)
             smoothness = self._step_size.before_solve(smoothness, x, gradient, context)
         elif snapshot.ready:
-            snapshot, gradient = self._sampler.estimate(snapshot, x, context)
+            snapshot, gradient = self.sampler.estimate(
+                snapshot, x, context, x if next_snapshot is None else next_snapshot
+            )
         else:
-            snapshot, curvature = self._sampler.start(x, context, measure=smoothness is not None)
+            snapshot, curvature = self.sampler.start(x, context, measure=smoothness is not None)
             gradient, smoothness = (
                 snapshot.snapshot_gradient,
                 smoothness and self._step_size.measured(smoothness, curvature),
@@ -59,10 +63,14 @@ class Gradients:
             return float(context.scope.groups[0]["lr"])
         return float(self._step_size.lr(state.smoothness, context)) if state.smoothness.value else None
 
+    def full_lr(self, state: Estimates, context: Context) -> float:
+        """One number for a rule's constants: the step size of no group or schedule is longer. 0 while there is none."""
+        return (context.scope.peak_lr or 1.0) if state.smoothness is None else self.lr(state, context) or 0.0
+
     def pace(self, state: Estimates, context: Context, least_rounds: int) -> Pace:
         """Advice to an outer loop."""
         advice = self._step_size.pace(state.smoothness, context).stretched(least_rounds)
-        return self._sampler.pace(state.snapshot, advice) if self._sampler and state.snapshot else advice
+        return self.sampler.pace(state.snapshot, advice) if self.sampler and state.snapshot else advice
 
 
 class FirstOrderRule(Rule[S]):
@@ -108,20 +116,26 @@ class FirstOrderRule(Rule[S]):
 
 
 class NesterovRule(FirstOrderRule[S]):
-    """A first-order rule with Nesterov's constant momentum, for a known strong convexity ``mu``."""
+    """A first-order rule with constant momentum, for a known strong convexity ``mu``."""
 
     def __init__(
-        self, backend: GossipBackend, lr: float | None, mu: float | None, gossip: Gossip | None, prox: ProxLike | None
+        self,
+        backend: GossipBackend,
+        lr: float | None,
+        mu: float | None,
+        gossip: Gossip | None,
+        prox: ProxLike | None,
+        sampling: dict[str, Any] | None = None,
     ) -> None:
         if not mu:
             raise ValueError(
                 f"{type(self).__name__.removesuffix('Rule')} needs the strong convexity mu, above 0; "
                 "without it use AcceleratedSPDO, or DCatalyst over SONATA"
             )
-        super().__init__(backend, lr, prox, gossip=gossip, contraction=_MOMENTUM_CONTRACTION)
-        self._mu = self.settings["mu"] = checks.number("mu", mu)
+        super().__init__(backend, lr, prox, gossip=gossip, contraction=_MOMENTUM_CONTRACTION, sampling=sampling)
+        self.mu = self.settings["mu"] = checks.number("mu", mu)
 
     def momentum(self, lr: Tensor | float) -> Tensor | float:
         """``(1 − √(μ lr)) / (1 + √(μ lr))``."""
-        root = (self._mu * lr) ** 0.5
+        root = (self.mu * lr) ** 0.5
         return (1 - root) / (1 + root)

@@ -1,5 +1,6 @@
 """The loopless SVRG gradient estimator, for the variance-reduced methods."""
 
+import math
 from collections.abc import Sequence
 from dataclasses import dataclass
 from typing import Any
@@ -55,6 +56,7 @@ class LooplessSVRG:
             raise ValueError(f"num_samples needs one number, or one for each of the {hosted} hosted workers")
         self._sizes = [checks.count("num_samples", size) for size in sizes.tolist()]
         self._chances: list[np.ndarray] | None = None
+        self._means: list[float] = []
         if importance is not None:
             rows = [
                 torch.as_tensor(row).double().cpu().numpy() for row in (importance if backend.stacked else [importance])
@@ -64,6 +66,7 @@ class LooplessSVRG:
             ):
                 raise ValueError("importance needs a positive number for each sample of each hosted worker")
             self._chances = [row / row.sum() for row in rows]
+            self._means = [float(row.mean()) for row in rows]
             self._cumulative = [np.cumsum(row) for row in self._chances]
         self._cost = self.batch_size / torch.tensor(self._sizes, dtype=torch.float64)
 
@@ -87,17 +90,24 @@ class LooplessSVRG:
         curvature, period = context.link.flood(torch.cat([largest, (1 / self._cost)[:, None].to(x)], 1))
         return Snapshot(x, full, True, min(1.0, 1 / period)), curvature
 
-    def estimate(self, state: Snapshot, x: Tensor, context: Context) -> tuple[Snapshot, Tensor]:
-        """The estimate at ``x``, for the loss alone: an outer loop's term is exact, and added outside."""
+    def estimate(self, state: Snapshot, x: Tensor, context: Context, successor: Tensor) -> tuple[Snapshot, Tensor]:
+        """The estimate at ``x``, for the loss alone: an outer loop's term is exact, and added outside.
+
+        A snapshot whose turn has come moves to ``successor``.
+        """
         gradient = context.objective.loss_gradient
         batch, chance = self.draw(x, context.rounds + _PROBE_BATCHES)
         here, there = (gradient(point, None, *batch, cost=self._cost) for point in (x, state.snapshot))
         result = here - there + state.snapshot_gradient
         moves = (chance < self._cost)[:, None].to(x.device)
         if moves.any():
-            full = torch.where(moves, gradient(x, moves), state.snapshot_gradient)
-            state = state.but(snapshot=torch.where(moves, x, state.snapshot), snapshot_gradient=full)
+            full = torch.where(moves, gradient(successor, moves), state.snapshot_gradient)
+            state = state.but(snapshot=torch.where(moves, successor, state.snapshot), snapshot_gradient=full)
         return state, result
+
+    def mean_smoothness(self, like: Tensor, context: Context) -> float:
+        """Agree on the largest of the workers' means of ``importance``; infinite without it."""
+        return math.inf if self._chances is None else context.link.flood(like.new_tensor(self._means)[:, None])[0]
 
     def pace(self, state: Snapshot, advice: Pace) -> Pace:
         """A deterministic method's advice to an outer loop, stretched for the snapshots."""

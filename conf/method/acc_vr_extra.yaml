@@ -1,0 +1,7 @@
+_target_: torchdecopt.AccVREXTRA
+needs: [samples]
+lr: null
+mu: auto
+gossip: ${gossip}
+batch_size: ${batch_size}
+importance: true

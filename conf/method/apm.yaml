@@ -1,0 +1,3 @@
+_target_: torchdecopt.APM
+lr: null
+penalty: null

@@ -1,0 +1,4 @@
+_target_: torchdecopt.OPAPC
+lr: null
+mu: auto
+gossip: ${gossip}
