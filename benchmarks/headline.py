@@ -6,6 +6,7 @@ With --figure it also draws the README's picture.
 
 import math
 import statistics
+import sys
 from pathlib import Path
 
 import numpy as np
@@ -43,7 +44,7 @@ RIVALS = {  # how to build one, the values of each setting, and where the search
     "Mudag": (
         lambda p, b, mu, lr, gossip, factor: tdo.Mudag(p, b, lr, mu * factor, gossip),
         {"lr": STEPS, "gossip": GOSSIPS, "factor": [0.5, 1, 1.5, 2, 3, 5, 8]},
-        {"lr": STEPS[13], "gossip": GOSSIPS[6], "factor": 1},
+        {"lr": STEPS[12], "gossip": GOSSIPS[6], "factor": 1},
     ),
     "Gradient tracking": (
         lambda p, b, mu, lr, gossip, messages: tdo.GradientTracking(p, b, lr, gossip, messages=messages),
@@ -67,16 +68,23 @@ class Task:
         self.params = list(self.job.workload.stack.parameters())
         self.start, self.mu = [p.detach().clone() for p in self.params], 1e-4 if tolerance < 1e-4 else 0.01
 
-    def trace(self, method, budget=BUDGET, **settings):
-        """The costs and the gradient norm along a run. Past 100 rounds it looks after every hundredth part more."""
+    def trace(self, method, budget=BUDGET, leader=(), **settings):
+        """The costs and the gradient norm along a run. Past 100 rounds it looks after every hundredth part more.
+
+        It gives up after 100 looks without progress, and where it has taken half as long again as a ``leader`` did
+        to get as far, past a quarter of that one's run.
+        """
         for p, value in zip(self.params, self.start, strict=True):
             p.data.copy_(value)
         optimizer, lines = method(self.params, self.job.backend, self.mu, **settings), []
         while True:
             error = self.job.evaluator.measure()["grad_norm"]
             lines.append({**{name: getattr(optimizer, name) for name in COSTS}, "grad_norm": error})
-            best = min(line["grad_norm"] for line in lines)
-            if error <= self.tolerance or optimizer.exchanges >= budget or not error < 100 * best:
+            errors = [line["grad_norm"] for line in lines]
+            stalled = not error < 100 * min(errors) or (len(errors) > 100 and min(errors) > 0.9 * min(errors[:-100]))
+            ahead = next((line["exchanges"] for line in leader if line["grad_norm"] <= min(errors)), math.inf)
+            behind = optimizer.exchanges > max(1.5 * ahead, budget / 4)
+            if error <= self.tolerance or optimizer.exchanges >= budget or stalled or behind:
                 return lines
             try:
                 for _ in range(max(1, optimizer.rounds // 100)):
@@ -92,7 +100,9 @@ class Task:
         traces = {}
 
         def measure(budget, **setting):
-            lines = traces[*setting.values()] = self.trace(method, budget, **setting)
+            leader = next((lines for lines in traces.values() if self.exchanges(lines) == budget), ())
+            lines = traces[*setting.values()] = self.trace(method, budget, leader, **setting)
+            print(setting, self.exchanges(lines), file=sys.stderr, flush=True)
             return self.exchanges(lines)
 
         best = start if keep and measure(BUDGET, **start) < BUDGET else search(measure, axes, start, BUDGET)

@@ -144,3 +144,14 @@ def test_the_schedule_has_the_rates_asked_for_and_keeps_its_quorum():
 def test_what_cannot_work_is_refused(build, faults, message):
     with pytest.raises(ValueError, match=message):
         simulation(build, Faults(**faults))
+
+
+@pytest.mark.slow
+def test_a_tree_is_redrawn_around_absent_workers_and_refused_where_messages_get_lost():
+    def method(model, backend):
+        return tdo.AcceleratedSPDO(model, backend, gossip=tdo.TreeAverage())
+
+    model, optimizer = simulation(method, Faults([(0, 3), (3, 5)]))
+    assert train(model, optimizer, 300, [1, 2, 4, 5]).error([1, 2, 4, 5], [1, 2, 4, 5]) < 1e-7
+    with pytest.raises(ValueError, match=r"TreeAverage.*cannot lose any"):
+        simulation(method, Faults(lose=0.1))
