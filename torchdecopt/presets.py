@@ -3,7 +3,7 @@
 The self-tuning defaults are nearly always cheaper; these serve comparisons with the theory. Further keyword
 arguments go to the method, and override the tuning. Constants are rounded to three digits, so that a run
 resumed on other ranks gets the same settings. The papers' bounds on the gossip steps are far too cautious
-to run, so ``gossip`` keeps the method's default.
+to run, so ``gossip`` keeps the method's default unless a preset says otherwise.
 """
 
 import math
@@ -13,9 +13,11 @@ from torchdecopt import checks
 from torchdecopt.diagnostics import Constants
 from torchdecopt.engine.optimizer import DecentralizedOptimizer, Params
 from torchdecopt.network.backend import GossipBackend
-from torchdecopt.network.gossip import HubAverage
+from torchdecopt.network.gossip import HubAverage, LazyFastGossip, lazy_rho
 from torchdecopt.optim.accelerated_spdo import AcceleratedSPDO
 from torchdecopt.optim.dcatalyst import DCatalyst
+from torchdecopt.optim.dpag import DPAG
+from torchdecopt.optim.mudag import Mudag
 from torchdecopt.optim.pmgt_lsvrg import PMGTLSVRG
 from torchdecopt.optim.puda import PUDA
 from torchdecopt.optim.sonata import SONATA
@@ -25,6 +27,7 @@ from torchdecopt.solvers.gradient import NesterovDescent
 from torchdecopt.solvers.stopping import AbsoluteTolerance, GeometricTightening, PolynomialTightening, RelativeTolerance
 
 __all__ = [
+    "accelerated_extra",
     "accelerated_s_dane",
     "accelerated_sonata",
     "accelerated_sonata_star",
@@ -33,8 +36,10 @@ __all__ = [
     "dcatalyst_pmgt_lsvrg",
     "dcatalyst_puda",
     "dcatalyst_vr_extra",
+    "dpag",
     "inexact_accelerated_sonata",
     "inexact_pdo",
+    "mudag",
     "s_dane",
     "sonata_star",
     "spdo",
@@ -122,6 +127,32 @@ def dcatalyst_vr_extra(
     return _catalyst(VREXTRA(params, backend, **kwargs), _rounded(constants.L), mu, stretch=0.5)
 
 
+def accelerated_extra(
+    params: Params, backend: GossipBackend, constants: Constants, mu: float = 0.0, **kwargs: Any
+) -> DCatalyst:
+    """Catalyst over EXTRA, the papers' ACC-EXTRA and Cata-EXTRA (Li and Lin, 2020), with ``δ = gap · L_max − μ``.
+
+    It has the inner rounds of the Accelerated SONATA paper's B.1, ``⌈log(L_max / (μ gap)) / (5 gap)⌉``, or the
+    growing loop for ``mu=0``.
+    """
+    gap, largest = constants.spectral_gap, _rounded(constants.L_max)
+    rounds = None
+    if checks.number("mu", mu, zero=True):
+        rounds = max(1, math.ceil(math.log(largest / (mu * gap)) / (5 * gap)))
+    base = PUDA(params, backend, **{"variant": "extra", **kwargs})
+    return DCatalyst(base, max(_rounded(largest * gap) - mu, 0.0), mu, rounds)
+
+
+def mudag(params: Params, backend: GossipBackend, constants: Constants, mu: float = 0.0, **kwargs: Any) -> Mudag:
+    """Accelerated SONATA paper, B.1: ``⌈log(L_max / μ) / (5 √(1 − ρ))⌉`` fast gossip steps on ``(I + W) / 2``."""
+    return Mudag(params, backend, mu=mu, **{**_multi_consensus(backend, constants, mu), **kwargs})
+
+
+def dpag(params: Params, backend: GossipBackend, constants: Constants, mu: float = 0.0, **kwargs: Any) -> DPAG:
+    """With the gossip of :func:`mudag`, since the DCatalyst paper does not state its own."""
+    return DPAG(params, backend, mu=mu, **{**_multi_consensus(backend, constants, mu), **kwargs})
+
+
 def sonata_star(params: Params, backend: GossipBackend, constants: Constants, **kwargs: Any) -> SONATA:
     """SONATA paper, Algorithm 3.2: exact averages through a hub, and ``λ = β``."""
     tuning = {"lam": _similarity(constants.beta, constants), "gossip": HubAverage()}
@@ -156,6 +187,14 @@ def _catalyst(base: DecentralizedOptimizer, constant: float, mu: float, stretch:
     checks.number("mu", mu, zero=True)
     rounds = max(1, math.ceil(stretch * math.log(constant / mu))) if mu else None
     return DCatalyst(base, max(constant - mu, 0.0), mu, rounds)
+
+
+def _multi_consensus(backend: GossipBackend, constants: Constants, mu: float) -> dict[str, Any]:
+    if not mu or not backend.topology.fixed:
+        return {}  # the method refuses these, with its remedy
+    digits = math.log(_rounded(constants.L_max) / checks.number("mu", mu))
+    steps = max(1, math.ceil(digits / (5 * math.sqrt(1 - lazy_rho(backend.topology)))))
+    return {"gossip": LazyFastGossip(steps)}
 
 
 def _similarity(value: float, constants: Constants) -> float:

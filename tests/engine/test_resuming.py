@@ -38,9 +38,9 @@ def test_worker_0s_state_leads_every_method_to_the_exact_optimum(name, optima):
     assert (problem.rows() == first).all() and optimizer.exchanges == state["shared"]["exchanges"]
     for _ in range(case.rounds):
         optimizer.step(problem)
-        if (error := (problem.rows() - optima[False]).abs().max()) < 1e-6:
+        if (error := (problem.rows() - optima[False]).abs().max()) < max(1e-6, case.tolerance):
             break
-    assert error < 1e-6
+    assert error < max(1e-6, case.tolerance)
 
 
 def train(rank, backend, steps, state=None, save=None, **options):

@@ -1,6 +1,7 @@
 """Quantised messages: really packed, and with the mean and the zero sum kept."""
 
 import io
+import re
 
 import pytest
 import torch
@@ -82,7 +83,7 @@ QUICK = ("accelerated-spdo", "s-dane")
 
 
 @pytest.mark.parametrize(
-    "name", mostly_slow([n for n in CASES if "paper" not in n and "accelerated-sonata" not in n], *QUICK)
+    "name", mostly_slow([n for n in CASES if not re.search("paper|accelerated-(sonata|extra)|apm-c", n)], *QUICK)
 )
 def test_every_method_reaches_its_exact_optimum_and_resumes_bit_for_bit(name, optima):
     case = CASES[name]
@@ -97,9 +98,14 @@ def test_every_method_reaches_its_exact_optimum_and_resumes_bit_for_bit(name, op
             resumed.step(again)
             assert again.rows().equal(problem.rows())
             assert not hasattr(optimizer, "correction") or optimizer.correction.sum(0).abs().max() < 1e-14
-        if (error := (problem.rows() - optima[False]).abs().max()) < 1e-6:
+        if (error := (problem.rows() - optima[False]).abs().max()) < max(1e-6, case.tolerance):
             break
-    assert error < 1e-6
+    assert error < max(1e-6, case.tolerance)
+
+
+def test_a_method_whose_messages_never_agree_refuses_a_codec():
+    with pytest.raises(ValueError, match="APMC misses the optimum with a codec"):
+        CASES["apm-c"].build(tdo.InProcessBackend(CASES["apm-c"].topology), codec=Quantize())
 
 
 def traffic(rank, connect, graph, method, options):

@@ -9,6 +9,7 @@ from hypothesis import strategies as st
 
 import torchdecopt as tdo
 from torchdecopt import Topology
+from torchdecopt.network.gossip import LazyFastGossip
 from torchdecopt.network.mixer import Mixer
 from torchdecopt.network.streams import Streams
 
@@ -35,6 +36,13 @@ def test_weights_are_doubly_stochastic(n, weights):
         assert (w >= 0).all() and np.allclose(w, w.T) and np.allclose(w.sum(0), 1)
         assert graph.rho == pytest.approx(np.linalg.norm(w - 1 / graph.n, 2), abs=1e-12)
         assert graph.rho < 1 and graph.diameter == nx.diameter(nx.from_numpy_array(w))
+
+
+def test_lazy_fast_gossip_is_fast_gossip_on_the_lazy_matrix():
+    graph, rows = Topology.path(6), torch.randn(6, 3, dtype=torch.float64)
+    lazy = Topology.from_matrix((graph.matrix() + torch.eye(6)) / 2)
+    expected = tdo.InProcessBackend(lazy).mix(rows, tdo.FastGossip(4))
+    torch.testing.assert_close(tdo.InProcessBackend(graph).mix(rows, LazyFastGossip(4)), expected)
 
 
 def test_closed_forms():

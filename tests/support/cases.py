@@ -116,6 +116,7 @@ CASES = {
     "mudag": smooth(tdo.Mudag, {"mu": MU}),
     "opapc": smooth(tdo.OPAPC, {"mu": MU}, rounds=600),
     "apm-c": smooth(tdo.APMC, {"mu": MU}, rounds=600),
+    "lazy-apm-c": smooth(tdo.APMC, {"mu": MU, "lazy": True}, rounds=600),
     "apm": Case(tdo.APM, {}, rounds=1000, tolerance=1e-2),  # its error falls as 1 / rounds
     "acc-vr-extra": smooth(tdo.AccVREXTRA, {"mu": MU, **SAMPLED}, rounds=1000),
     "acc-vr-diging": smooth(tdo.AccVRDIGing, {"mu": MU, **SAMPLED}, rounds=1500),
@@ -144,6 +145,9 @@ CASES = {
     "accelerated-sonata": preset("accelerated_sonata", mu=MU),
     "accelerated-sonata-linear": preset("accelerated_sonata", mu=MU, surrogate="linear"),
     "inexact-accelerated-sonata": preset("inexact_accelerated_sonata", mu=MU),
+    "accelerated-extra": preset("accelerated_extra", mu=MU, rounds=1000),
+    "paper-mudag": preset("mudag", prox=False, mu=MU),
+    "paper-dpag": preset("dpag", mu=MU),
     "paper-inexact-pdo": preset("inexact_pdo", mu=MU),
     "paper-spdo": preset("spdo", prox=False, mu=MU, rounds=1500),
     "paper-accelerated-spdo": preset("accelerated_spdo", prox=False, mu=MU, rounds=600),

@@ -136,6 +136,8 @@ class DecentralizedOptimizer(HookedOptimizer):
         self.backend, self._judge = rule.backend, Judge()
         stepwise = rule.work if isinstance(rule.work, StepwiseWork) else None
         self._takes_prox = rule.supports.prox and stepwise is None
+        if codec is not None and not rule.supports.codec:
+            raise ValueError(f"{type(self).__name__} misses the optimum with a codec; drop it, or use Mudag")
         traffic = Traffic(stepwise, codec, overlap, share_moments, rescale, rule.settings.get("outer_momentum", 0))
         self._adopted: torch.optim.Optimizer | None = None
         if (adopted := rule.work.adopted) is None:

@@ -24,6 +24,7 @@ class Supports(NamedTuple):
     directed_graphs: bool = False
     changing_graphs: bool = False  # symmetric ones, such as one_peer's
     outer_loop: bool = True  # false for a rule with momentum of its own
+    codec: bool = True  # false where the messages never come to agree, so that their rounding would bias the result
     lost_workers: bool = False  # needs ``regraph``, and ``with_correction`` if ``aim`` names one
 
 

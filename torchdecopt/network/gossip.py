@@ -98,9 +98,26 @@ class FastGossip(Gossip):
     """``a⁺ = (1 + γ) W a − γ a⁻`` with ``γ = (1 − √(1 − ρ²)) / (1 + √(1 − ρ²))``, ``steps`` times."""
 
     def plan(self, topology: Topology) -> Schedule:
-        root = math.sqrt(1 - topology.rho**2)
-        gamma = (1 - root) / (1 + root)
+        gamma = _momentum(topology.rho)
         return Schedule(((1 + gamma, 0.0, -gamma),) * self.steps)
+
+
+class LazyFastGossip(Gossip):
+    """:class:`FastGossip` on ``(I + W) / 2``, for the papers that need a positive semidefinite matrix."""
+
+    def plan(self, topology: Topology) -> Schedule:
+        gamma = _momentum(lazy_rho(topology))
+        return Schedule((((1 + gamma) / 2, (1 + gamma) / 2, -gamma),) * self.steps)
+
+
+def lazy_rho(topology: Topology) -> float:
+    """The ρ of ``(I + W) / 2``."""
+    return (1 + topology.spectrum[1]) / 2
+
+
+def _momentum(rho: float) -> float:
+    root = math.sqrt(1 - rho**2)
+    return (1 - root) / (1 + root)
 
 
 class ChebyshevGossip(Gossip):

@@ -12,7 +12,7 @@ from torchdecopt.engine.optimizer import DecentralizedOptimizer, Params
 from torchdecopt.engine.rule import Context, Supports
 from torchdecopt.engine.state import Momentum, State
 from torchdecopt.network.backend import GossipBackend
-from torchdecopt.network.gossip import FastGossip
+from torchdecopt.network.gossip import FastGossip, LazyFastGossip, lazy_rho
 from torchdecopt.optim.first_order import Estimates, FirstOrderRule
 from torchdecopt.prox import ProxLike
 
@@ -30,7 +30,7 @@ class APMCState(State):
 class APMCRule(FirstOrderRule[APMCState]):
     """The update of :class:`APMC`."""
 
-    supports = Supports(prox=False, outer_loop=False)
+    supports = Supports(prox=False, outer_loop=False, codec=False)
 
     def __init__(
         self,
@@ -40,11 +40,13 @@ class APMCRule(FirstOrderRule[APMCState]):
         prox: ProxLike | None,
         penalty: float,
         gossip_rate: float | None,
+        lazy: bool,
     ) -> None:
         super().__init__(backend, lr, prox)
+        self._mix, self._rho = (LazyFastGossip, lazy_rho(self.topology)) if lazy else (FastGossip, self.topology.rho)
         self._mu, self._penalty = checks.optional("mu", mu, zero=True), checks.number("penalty", penalty)
         self._rate = checks.optional("gossip_rate", gossip_rate) or (1 / 3 if self._mu else 1 / 5)
-        self.settings.update(mu=self._mu, penalty=self._penalty, gossip_rate=self._rate)
+        self.settings.update(mu=self._mu, penalty=self._penalty, gossip_rate=self._rate, lazy=lazy)
 
     def init(self, x: Tensor) -> APMCState:
         return APMCState(self.gradients.init(x), torch.zeros_like(x))
@@ -60,8 +62,8 @@ class APMCRule(FirstOrderRule[APMCState]):
             following = theta * (math.sqrt(theta**2 + 4) - theta) / 2
             slack, digits, momentum = theta**2, math.log(k), following * (1 - theta) / theta
         digits = min(self._rate * digits, -math.log(context.objective.eps))  # more would average rounding errors
-        steps, z = max(1, math.ceil(digits / math.sqrt(1 - self.topology.rho))), y - lr * g
-        new = z + context.link.change(FastGossip(steps), z) * (self._penalty / (slack / full + self._penalty))
+        steps, z = max(1, math.ceil(digits / math.sqrt(1 - self._rho))), y - lr * g
+        new = z + context.link.change(self._mix(steps), z) * (self._penalty / (slack / full + self._penalty))
         return APMCState(estimates, momentum * (new - x), following, slack, k, steps), new
 
     def tuning(self, state: APMCState, context: Context) -> dict[str, float | None]:
@@ -84,7 +86,8 @@ class APMC(DecentralizedOptimizer):
         mu: the strong convexity; if omitted or 0, the convex form, which converges sublinearly.
         penalty: β.
         gossip_rate: c; by default 1/3 with a ``mu``, and 1/5 without.
-        prox, options: as for :class:`Mudag`.
+        lazy: whether to gossip on ``(I + W) / 2``, as the theory needs and the papers' experiments do. It is slower.
+        prox, options: as for :class:`Mudag`, without ``codec``.
 
     >>> x = torch.zeros(3, 1, requires_grad=True)
     >>> opt = APMC([x], InProcessBackend(Topology.ring(3)), mu=1.0)
@@ -93,8 +96,8 @@ class APMC(DecentralizedOptimizer):
     >>> x.detach().round(decimals=3).flatten()
     tensor([2., 2., 2.])
 
-    Reference: Li, Fang, Yin and Lin, 2018. The schedules agree with Ye Tian's code for OPTRA, which first makes W
-    positive semidefinite, and starts them a round on; they have not been checked against the paper.
+    Reference: Li, Fang, Yin and Lin, 2018. The schedules agree with Ye Tian's code for OPTRA, which starts them a
+    round on; they have not been checked against the paper.
     """
 
     def __init__(
@@ -107,6 +110,7 @@ class APMC(DecentralizedOptimizer):
         *,
         penalty: float = 100.0,
         gossip_rate: float | None = None,
+        lazy: bool = False,
         **options: Any,
     ) -> None:
-        super().__init__(params, APMCRule(backend, lr, mu, prox, penalty, gossip_rate), **options)
+        super().__init__(params, APMCRule(backend, lr, mu, prox, penalty, gossip_rate, lazy), **options)

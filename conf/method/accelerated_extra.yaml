@@ -1,0 +1,4 @@
+_target_: torchdecopt.presets.accelerated_extra
+needs: [constants]
+mu: auto
+lr: null

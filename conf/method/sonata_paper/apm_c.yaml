@@ -1,0 +1,4 @@
+_target_: torchdecopt.APMC
+mu: auto
+gossip_rate: 0.01
+lazy: true

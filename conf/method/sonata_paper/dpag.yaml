@@ -1,0 +1,3 @@
+_target_: torchdecopt.presets.dpag
+needs: [constants]
+mu: auto

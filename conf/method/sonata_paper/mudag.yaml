@@ -1,0 +1,3 @@
+_target_: torchdecopt.presets.mudag
+needs: [constants]
+mu: auto
