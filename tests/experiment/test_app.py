@@ -103,6 +103,23 @@ def test_problems_and_the_reference_optimum_match_scipy(app, problem, objective)
     )
 
 
+def test_long_least_squares_shards_reach_the_closed_form_through_their_condensed_samples(app):
+    rng = np.random.default_rng(0)
+    x = rng.normal(3, 1, (40_001, 7))
+    y = x @ rng.normal(size=7) + np.sin(x[:, 0]) + 2
+    np.savez("long.npz", x=x, y=y)
+    run = app(
+        "dataset=npz dataset.path=long.npz dataset.test_fraction=0 problem=ridge problem.reference=true",
+        "partition=dirichlet_unequal partition.alpha=100 workers=3 dtype=float64 stop.grad_norm=1e-9",
+    )
+    x = np.c_[x, np.ones(len(x))]
+    best = np.linalg.solve(x.T @ x / len(x) + 0.01 * np.eye(8), x.T @ y / len(x))
+    least = np.mean((x @ best - y) ** 2) / 2 + 0.005 * best @ best
+    np.testing.assert_allclose(coefficients(run.model)[0], best, atol=1e-7)
+    assert run.summary["loss"] == pytest.approx(least, rel=1e-11)
+    assert run.metrics[0]["objective_gap"] == pytest.approx(np.mean(y**2) / 2 - least, rel=1e-11)
+
+
 def test_the_saved_model_has_the_exact_zeros_of_the_l1_solution(app):
     run = app(
         "method=dcatalyst_sonata problem=logistic problem.positive=[3] "
@@ -114,7 +131,9 @@ def test_the_saved_model_has_the_exact_zeros_of_the_l1_solution(app):
     assert np.array_equal(run.model["weight"] == 0, model.coef_ == 0) and run.summary["distance"] < 1e-8
 
 
-@pytest.mark.parametrize("method", choices("method"))
+@pytest.mark.parametrize(
+    "method", [*choices("method"), *(f"sonata_paper/{name}" for name in choices("method/sonata_paper"))]
+)
 def test_every_method_descends_and_resumes_to_the_bit(app, method):
     extra = "topology=star" * ("dane" in method or "star" in method)
     extra += "batch_size=8" * ("svrg" in method or "vr_" in method)

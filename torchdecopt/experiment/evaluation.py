@@ -16,7 +16,6 @@ from torchdecopt.engine import groups
 from torchdecopt.engine.layout import Layout
 from torchdecopt.engine.optimizer import DecentralizedOptimizer
 from torchdecopt.experiment.limits import require_memory
-from torchdecopt.experiment.products import Products
 from torchdecopt.experiment.workload import Workload
 from torchdecopt.solvers.curvature import smoothness
 from torchdecopt.solvers.gradient import NesterovDescent
@@ -191,18 +190,10 @@ class Evaluator:
 
     def _objectives(self, points: Tensor) -> Tensor:
         """The global objective of a linear model at each row of ``points``."""
-        work, views = self._workload, self._layout.views(points)
-        parts = zip(work.shards.inputs.split(work.sizes), work.shards.targets.split(work.sizes), strict=True)
-        values = []
-        for row, (inputs, targets) in enumerate(parts):
-            kernel = Products(inputs.flatten(1)[None]) if isinstance(inputs, Tensor) else inputs
-            outputs = kernel.outputs(views[0].flatten(0, 1)[None])[0].unflatten(0, (len(points), -1))
-            if len(views) > 1:
-                outputs += views[1][..., None]
-            values.append(work.weights[row] * work.loss.value(outputs, targets.expand(len(points), -1)).mean(1))
-        n = self._backend.topology.n
+        work, n = self._workload, self._backend.topology.n
+        losses = work.linear_losses(*self._layout.views(points))
         smooth = ((n - 1) * work.regulariser(points, 1.0)[0] + work.regulariser(points, self._last_scale)[0]) / n
-        return self._mean(torch.stack(values)) + smooth + self._layout.penalty(self._method.param_groups, points)
+        return self._mean(losses) + smooth + self._layout.penalty(self._method.param_groups, points)
 
     def _solve(self, x: Tensor) -> Tensor:
         """The optimum of the pooled problem: L-BFGS if it is smooth, then accelerated proximal gradient."""

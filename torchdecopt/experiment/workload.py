@@ -13,6 +13,7 @@ from torch.func import functional_call
 from torch.nn.utils.rnn import pad_sequence
 
 from torchdecopt.engine.layout import by_worker
+from torchdecopt.experiment.condensing import condensed, worth_condensing
 from torchdecopt.experiment.data.shards import Shards
 from torchdecopt.experiment.data.sparse_rows import Inputs, SparseRows
 from torchdecopt.experiment.losses import LOSSES
@@ -137,6 +138,18 @@ class Workload:
             return self.loss.value(outputs, targets).mean(1)
         return self.loss.value(outputs.reshape(len(targets), -1).T[None], targets[None])[0]
 
+    def linear_losses(self, weight: Tensor, bias: Tensor | None = None) -> Tensor:
+        """``[hosted workers, models]``: without the regulariser, for a stack of linear models."""
+        values = []
+        for members, inputs, targets, weights in self._blocks:
+            for k in range(len(members)):
+                kernel = inputs.of([k]) if isinstance(inputs, Products) and len(members) > 1 else inputs
+                outputs = kernel.outputs(weight.flatten(0, 1)[None])[0].unflatten(0, (len(weight), -1))
+                if bias is not None:
+                    outputs += bias[..., None]
+                values.append(self.loss.value(outputs, targets[k].expand(len(weight), -1)) @ weights[k])
+        return torch.stack(values)
+
     def _linear(self, chosen: set[int], batch: tuple[Tensor, Tensor] | None, losses: Tensor) -> None:
         """Two batched products per block, with the classes along rows, which is the faster layout."""
         module, blocks = self.stack.module, self._blocks
@@ -180,6 +193,12 @@ class Workload:
                 yield range(k, k + 1), rows, targets[None], (self.weights[k] / len(rows)).expand(1, len(rows))
             return
         inputs, start = self.shards.inputs.flatten(1), 0
+        if self.loss is LOSSES["squared"] and worth_condensing(inputs, self.shards.sizes):
+            shards = zip(inputs.split(self.sizes), self.shards.targets.split(self.sizes), strict=True)
+            few = torch.stack([condensed(x, y.to(x.dtype)) for x, y in shards])
+            shares = (self.weights[:, None] / few.shape[1]).expand(few.shape[:2])
+            yield range(len(few)), Products(few[..., :-1].contiguous()), few[..., -1], shares
+            return
         while start < len(self.sizes):
             stop = start + 1
             while (
