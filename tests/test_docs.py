@@ -96,6 +96,7 @@ def test_the_readmes_python():
 
 @pytest.mark.parametrize("command", re.findall(r"^torchdecopt (.*?)(?:#.*)?$", README, re.MULTILINE))
 def test_the_readmes_commands(app, command):
+    Path("my.csv").write_text("age,outcome\n" + "".join(f"{age},{age > 50}\n" for age in range(30, 70)))
     run = app(command, "stop.rounds=2", name=None)
     assert run.code == 0 and "results in" in run.out, run.err
 

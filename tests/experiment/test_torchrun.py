@@ -15,7 +15,7 @@ import torch
 from conftest import assert_same_run, read_run
 from ranks import finish, launch, spawn, torchrun, wait_for
 
-from torchdecopt.experiment.data import files
+from torchdecopt.experiment.data import libsvm
 
 pytestmark = pytest.mark.slow
 QUIET = ["progress=false", "report.plot=false"]
@@ -104,8 +104,8 @@ def private_files(rank, folder):
     from torchdecopt.experiment.run import run
 
     os.environ.update(RANK=str(rank), WORLD_SIZE="2")
-    opened, read = [], files._read_libsvm
-    files._read_libsvm = lambda path, encoding: opened.append(path.name) or read(path, encoding)
+    opened, read = [], libsvm.read_libsvm
+    libsvm.read_libsvm = lambda path, encoding: opened.append(path.name) or read(path, encoding)
     with initialize_config_dir(str(CONF), version_base="1.3"):
         cfg = compose("config", ["dataset=libsvm", f"dataset.path={folder}/%d", "workers=2", *QUIET])
     status = run(cfg, folder / "run")["status"]

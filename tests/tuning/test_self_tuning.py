@@ -77,7 +77,8 @@ def test_recovers_from_a_lam_that_is_far_too_small(name):
 
 
 def test_similar_workers_need_fewer_exchanges():
-    alike, unlike = Ridge(identical=True), Ridge()
+    alike, unlike = Ridge(), Ridge()
+    alike.hessians[:] = unlike.hessians.mean(0)  # the same global problem
     assert alike.solve(tdo.SPDO([alike.x], alike.backend)) < unlike.solve(tdo.SPDO([unlike.x], unlike.backend))
 
 
