@@ -22,4 +22,4 @@ hydra:
   sweeper:
     params:
       dataset.limit: ${by_size:${size},'600,1800,6000','600,3000,15000,60000'}
-      method: accelerated_sonata_quick,accelerated_sonata_linear,dpag
+      method: sonata_paper/full,sonata_paper/linear,sonata_paper/dpag,dcatalyst_sonata,dpag

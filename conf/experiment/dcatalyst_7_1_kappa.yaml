@@ -29,4 +29,4 @@ hydra:
   sweeper:
     params:
       case: ${by_size:${size},'0,1,2','0,2,3,4'}
-      method: accelerated_sonata_quick,accelerated_sonata_linear,dpag
+      method: sonata_paper/full,sonata_paper/linear,sonata_paper/dpag,dcatalyst_sonata,dpag

@@ -21,4 +21,4 @@ report:
 hydra:
   sweeper:
     params:
-      method: accelerated_sonata_linear,sonata_linear,puda
+      method: sonata_paper/linear,apm,dcatalyst_sonata_linear

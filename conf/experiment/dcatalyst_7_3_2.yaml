@@ -1,5 +1,5 @@
 # @package _global_
-# DCatalyst paper, section 7.3.2: VR-EXTRA alone and accelerated on ridge regression, by batch size.
+# DCatalyst paper, section 7.3.2: accelerated variance reduction on ridge regression, by batch size.
 defaults:
   - setting/erdos_renyi
   - override /dataset: mnist
@@ -21,4 +21,4 @@ hydra:
   sweeper:
     params:
       batch_size: ${by_size:${size},'1,10,50','1,100,1000'}
-      method: vr_extra,paper_dcatalyst_vr_extra,dcatalyst_vr_extra
+      method: paper_dcatalyst_vr_extra,acc_vr_extra,acc_vr_diging,dcatalyst_vr_extra

@@ -17,4 +17,4 @@ stop:
 hydra:
   sweeper:
     params:
-      method: accelerated_sonata_quick,accelerated_sonata_linear,mudag
+      method: sonata_paper/full,sonata_paper/linear,sonata_paper/mudag,opapc,dcatalyst_sonata,mudag

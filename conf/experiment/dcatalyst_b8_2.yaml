@@ -16,4 +16,4 @@ stop:
 hydra:
   sweeper:
     params:
-      method: accelerated_sonata_linear,extra,paper_dcatalyst_puda
+      method: sonata_paper/linear,apm_c,accelerated_extra,dcatalyst_sonata_linear

@@ -10,7 +10,7 @@ problem:
   positive: [4]
 diagnose: true
 stop:
-  distance: 1e-6
+  distance: 1e-4
   exchanges: 20000
 report:
   against: dataset.limit
@@ -18,4 +18,4 @@ hydra:
   sweeper:
     params:
       dataset.limit: ${by_size:${size},'600,1200,2400','18000,30000,48000,60000'}
-      method: accelerated_sonata_quick,accelerated_sonata_linear,mudag
+      method: sonata_paper/full,sonata_paper/linear,sonata_paper/mudag,sonata_paper/apm_c,accelerated_extra,opapc,dcatalyst_sonata,mudag

@@ -28,4 +28,4 @@ hydra:
   sweeper:
     params:
       case: 0,1,2,3
-      method: accelerated_sonata_quick,accelerated_sonata_linear,mudag
+      method: sonata_paper/full,sonata_paper/linear,sonata_paper/mudag,sonata_paper/apm_c,accelerated_extra,opapc,dcatalyst_sonata,mudag

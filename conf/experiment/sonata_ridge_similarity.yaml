@@ -21,4 +21,4 @@ hydra:
   sweeper:
     params:
       dataset.samples: ${by_size:${size},'3000,9000,27000,81000','3000,12000,48000,192000,1200000'}
-      method: accelerated_sonata_quick,accelerated_sonata_linear,mudag
+      method: sonata_paper/full,sonata_paper/linear,sonata_paper/mudag,sonata_paper/apm_c,accelerated_extra,opapc,dcatalyst_sonata,mudag
