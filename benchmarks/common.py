@@ -142,13 +142,13 @@ def cost(
     return math.inf
 
 
-def search(measure: Callable[..., float], axes: dict[str, list], start: dict, budget: float) -> dict:
-    """The setting that no step along one or two of the ``axes`` improves, from ``start`` on.
+def search(measure: Callable[..., float], axes: dict[str, list], start: dict, budget: float, together: int = 2) -> dict:
+    """The setting that no step along up to ``together`` of the ``axes`` improves, from ``start`` on.
 
     ``measure(budget, **setting)`` is its cost, and may give up at the budget, which is the best so far.
     """
     place, tried = {name: values.index(start[name]) for name, values in axes.items()}, set()
-    moves = [move for move in itertools.product((0, -1, 1), repeat=len(axes)) if sum(map(abs, move)) <= 2]
+    moves = [move for move in itertools.product((0, -1, 1), repeat=len(axes)) if sum(map(abs, move)) <= together]
     moves.sort(key=lambda move: sum(map(abs, move)))
     while True:
         for move in moves:

@@ -49,7 +49,7 @@ RIVALS = {  # how to build one, the values of each setting, and where the search
     "Gradient tracking": (
         lambda p, b, mu, lr, gossip, messages: tdo.GradientTracking(p, b, lr, gossip, messages=messages),
         {"lr": STEPS, "gossip": GOSSIPS, "messages": [1, 2]},
-        {"lr": STEPS[11], "gossip": GOSSIPS[0], "messages": 1},
+        {"lr": STEPS[11], "gossip": GOSSIPS[1], "messages": 1},
     ),
 }
 DRAWN = ("Accelerated-SPDO", "with codec=quantize", "L-BFGS on exact averages", "Mudag", "Gradient tracking")
@@ -148,6 +148,7 @@ def main():
                 for name, (method, axes, start) in list(RIVALS.items())[: 2 if problem == "mnist" else 1]:
                     found[name] = task.tuned(method, axes, settings.get(name, [start])[-1], seed and name != "Mudag")
             for name, (setting, lines) in found.items():
+                print(problem, seed, name, lines[-1], file=sys.stderr, flush=True)
                 traces.setdefault(name, []).append(lines)
                 settings.setdefault(name, []).append(setting)
         row(problem, "exchanges", "gradients", "MB", "exchanges of each seed", "settings")

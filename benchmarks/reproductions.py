@@ -1,0 +1,124 @@
+"""Runs the papers' experiments at their size, prints what each run reached, and draws a figure for each paper.
+
+Sweeps are kept in --out, and go on from where they stopped.
+"""
+
+import subprocess
+import sys
+import time
+from pathlib import Path
+from typing import NamedTuple
+
+from common import parser, row
+from matplotlib.figure import Figure
+
+from torchdecopt.experiment.report.figures import png
+from torchdecopt.experiment.report.runs import COSTS, differing, find, group, trend
+
+
+class Panel(NamedTuple):
+    """The metric against a cost; or, if ``x`` is a setting or a constant, the exchanges to the tolerance against it."""
+
+    experiment: str
+    title: str
+    metric: str
+    x: str = "exchanges"
+    only: str = ""
+    key: str = "method"
+
+
+def figure_1(x):
+    return [
+        Panel("spdo_fig1", f"Figure 1: L2 {l2}, {name}", "grad_norm", x, f"problem.l2={l2} inner.steps={steps}")
+        for l2 in ("0.01", "0.0")
+        for steps, name in (("null", "adaptive"), ("10", "10 steps"))
+    ]
+
+
+PAPERS = {
+    "spdo": [
+        *figure_1("exchanges"),
+        figure_1("grad_evals")[0],
+        Panel("spdo_fig2", "Figure 2: SPDO", "grad_norm", only="method=spdo_paper/spdo", key="partition.alpha"),
+        Panel("spdo_fig3", "Figure 3: SPDO", "grad_norm", key="case"),
+    ],
+    "sonata": [
+        Panel("sonata_ridge_similarity", "Ridge, fixed κ", "distance", "beta_over_mu"),
+        Panel("sonata_ridge_kappa", "Ridge, fixed β/μ", "distance", "kappa"),
+        Panel("sonata_hinge", "Smooth hinge on MNIST", "distance", "dataset.limit"),
+    ],
+    "dcatalyst": [
+        Panel("dcatalyst_7_1", "7.1: fixed κ", "distance", "beta_over_mu"),
+        Panel("dcatalyst_7_1_kappa", "7.1: fixed β/μ", "distance", "kappa"),
+        Panel("dcatalyst_7_2", "7.2: L1 logistic", "objective_gap"),
+        Panel("dcatalyst_7_3_1", "7.3.1: elastic net, sampled", "distance"),
+        Panel("dcatalyst_7_3_2", "7.3.2: ridge, batches of 100", "distance", only="batch_size=100"),
+        Panel("dcatalyst_b8_1", "B.8.1: L2 logistic", "distance"),
+        Panel("dcatalyst_b8_2", "B.8.2: Huber", "objective_gap"),
+    ],
+}
+METRICS = {panel.experiment: panel.metric for panels in PAPERS.values() for panel in panels}
+METRICS["spdo_table4"] = "grad_norm"
+
+
+def tolerance(run, metric):
+    return run.setting("report.tolerance") or run.setting(f"stop.{metric}")
+
+
+def sweep(name, root, out):
+    if not (out / name / "report").exists():
+        words = [f"experiment={name}", "size=paper", f"hydra.sweep.dir={out / name}", "progress=false"]
+        words += ["report.plot=false", *([] if "ridge" in name else [f"dataset.root={root}"])]
+        start = time.perf_counter()
+        subprocess.run([sys.executable, "-m", "torchdecopt", *words], stdout=sys.stderr, check=False)
+        print(f"{name} took {(time.perf_counter() - start) / 60:.0f} minutes")
+    runs, metric = find([out / name]), METRICS[name]
+    row(name, "status", metric, "exchanges", "gradients", f"both to {tolerance(runs[0], metric)}", "constants")
+    for curve in group(runs, differing(runs)):
+        (run,) = curve.runs
+        cost, known = run.cost(metric, tolerance(run, metric)), run.setup.get("constants", {})
+        shown = [
+            f"{key} {known[key]:.3g}" for key in ("kappa", "beta_over_mu", "delta", "sampled_delta") if known.get(key)
+        ]
+        last = [run.final(key) for key in (metric, "exchanges", "grad_evals")]
+        row(curve.label, run.status, *last, cost and f"{cost['exchanges']}, {cost['grad_evals']:.0f}", ", ".join(shown))
+
+
+def draw(panels, out):
+    rows = -(-len(panels) // 3)
+    figure = Figure(figsize=(13, 4.6 * rows), layout="constrained")
+    for k, panel in enumerate(panels, 1):
+        ax, wanted = figure.add_subplot(rows, 3, k), dict(word.split("=") for word in panel.only.split())
+        runs = [run for run in find([out / panel.experiment]) if wanted.items() <= run.overrides.items()]
+        target = tolerance(runs[0], panel.metric)
+        for number, curve in enumerate(group(runs, [panel.key])):
+            label = curve.label.removeprefix("method=")
+            style = {"color": f"C{number}", "linestyle": "--" if label.startswith(("dcat", "mudag", "dpag")) else "-"}
+            if panel.x in COSTS:
+                ax.semilogy(curve.runs[0].series(panel.x), curve.runs[0].series(panel.metric), label=label, **style)
+            else:
+                x, y, exponent = trend(curve, panel.x, panel.metric, target)
+                ax.loglog(x, y, marker="o", label=f"{label} ({exponent:.2f})", **style)
+                row(panel.experiment, label, "exponent", exponent)
+        name = panel.metric.replace("_", " ")
+        ax.set(title=panel.title, xlabel=COSTS.get(panel.x, panel.x))
+        ax.set_ylabel(name if panel.x in COSTS else f"exchanges to {name} {target:g}")
+        ax.grid(alpha=0.25)
+        ax.legend(loc="upper center", bbox_to_anchor=(0.5, -0.17), ncols=2, fontsize=7, frameon=False)
+    return png(figure)
+
+
+def main():
+    arguments = parser(__doc__)
+    arguments.add_argument("--out", type=Path, default=Path("multirun", "reproductions"))
+    arguments.add_argument("--experiments", nargs="+", default=list(METRICS), choices=list(METRICS))
+    args = arguments.parse_args()
+    for name in args.experiments:
+        sweep(name, args.root, args.out)
+    for paper, panels in PAPERS.items():
+        if all((args.out / panel.experiment / "report").exists() for panel in panels):
+            (Path(__file__).parents[1] / "docs" / "images" / f"{paper}.png").write_bytes(draw(panels, args.out))
+
+
+if __name__ == "__main__":
+    main()
