@@ -49,7 +49,7 @@ RIVALS = {  # how to build one, the values of each setting, and where the search
     "Gradient tracking": (
         lambda p, b, mu, lr, gossip, messages: tdo.GradientTracking(p, b, lr, gossip, messages=messages),
         {"lr": STEPS, "gossip": GOSSIPS, "messages": [1, 2]},
-        {"lr": STEPS[11], "gossip": GOSSIPS[1], "messages": 1},
+        {"lr": STEPS[10], "gossip": GOSSIPS[0], "messages": 1},
     ),
 }
 DRAWN = ("Accelerated-SPDO", "with codec=quantize", "L-BFGS on exact averages", "Mudag", "Gradient tracking")

@@ -145,10 +145,15 @@ def with_optimizer(task, name, settings, rounds):
         optimizer.zero_grad()
         model().backward()
 
+    def error():
+        dist.all_reduce(mean := module.x.detach() / RANKS)
+        dist.all_reduce(gradient := task.gradient(mean[None]) / RANKS)
+        return gradient.norm()
+
     seconds = timed(lambda: [optimizer.step(closure) for _ in range(rounds)])[1]
-    dist.all_reduce(mean := module.x.detach() / RANKS)
-    dist.all_reduce(gradient := task.gradient(mean[None]) / RANKS)
-    return getattr(optimizer, "grad_evals", rounds), getattr(optimizer, "exchanges", "–"), seconds, gradient.norm()
+    while error() > 1e-4:  # a self-tuned run can part from its simulation by rounding
+        seconds, rounds = seconds + timed(lambda: optimizer.step(closure))[1], rounds + 1
+    return getattr(optimizer, "grad_evals", rounds), getattr(optimizer, "exchanges", "–"), seconds, error()
 
 
 def with_lbfgs(task, memory):

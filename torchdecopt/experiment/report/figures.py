@@ -30,9 +30,9 @@ def convergence(
     curves: Sequence[Curve], metric: str, tolerance: float | None, costs: Sequence[str] = tuple(COSTS)
 ) -> Figure:
     """The metric against each cost. Seeds give a median line in a band from the least to the greatest."""
-    rows = math.ceil(len(costs) / 2)
+    rows = 2 if len(costs) > 3 else 1
     figure = Figure(figsize=(9 if len(costs) > 1 else 6, 3.1 * rows + 0.25 * len(curves)), layout="constrained")
-    axes = figure.subplots(rows, min(2, len(costs)), sharey=True, squeeze=False)
+    axes = figure.subplots(rows, len(costs) // rows, sharey=True, squeeze=False)
     logarithmic = not metric.endswith("accuracy")
     every = [run.series(metric) for curve in curves for run in curve.runs]
     values = np.concatenate(every)
@@ -42,7 +42,7 @@ def convergence(
         if tolerance:
             ax.axhline(tolerance, color="0.5", linewidth=0.8, linestyle=":")
         ax.set_xlabel(COSTS[cost])
-        ax.xaxis.set_major_locator(MaxNLocator(6))
+        ax.xaxis.set_major_locator(MaxNLocator(4 if len(costs) == 3 else 6))
         if cost == "bytes_sent":
             ax.xaxis.set_major_formatter(EngFormatter("B"))
         ax.grid(alpha=0.25)
