@@ -7,8 +7,9 @@ BIN := $(VENV)/bin
 run: $(VENV)/.app
 	$(BIN)/torchdecopt $(ARGS)
 
+# Three processes keep two cores busy, since the tests of faults mostly wait.
 test: $(VENV)/.test
-	$(BIN)/pytest -n 2 --dist worksteal $(ARGS)
+	$(BIN)/pytest -n 3 --dist worksteal $(ARGS)
 
 quick: $(VENV)/.test
 	$(BIN)/pytest -n 2 --dist worksteal -m 'not slow' $(ARGS)
