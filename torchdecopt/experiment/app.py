@@ -100,6 +100,9 @@ def main() -> None:
         if int(os.environ.get("RANK", 0)):
             logging.disable(logging.INFO)
         hydra.main(str(CONF), "config", version_base="1.3")(task)()
+    except BrokenPipeError:  # as under `--help | head`
+        os.dup2(os.open(os.devnull, os.O_WRONLY), sys.stdout.fileno())
+        raise SystemExit(141) from None
     except _EXPLAINED as error:
         _fail(error)
     except KeyboardInterrupt:
