@@ -17,7 +17,7 @@ SETTING = "topology=erdos_renyi partition=iid model=linear_no_bias workers=30 dt
 SETTING += " problem=ridge problem.l2=0 problem.reference=true method.mu=hessian diagnose=true"
 SAMPLES = (100, 1600, 40_000)  # of a worker
 GOSSIPS = [tdo.PlainGossip(), *(tdo.ChebyshevGossip(steps) for steps in (1, 2, 3, 4))]
-FACTORS = [2 ** (k / 2) for k in range(-12, 7)]
+FACTORS = [2 ** (k / 2) for k in range(-24, 7)]
 CLOSE = tdo.BarzilaiBorwein(stop=tdo.RelativeTolerance(0.1))
 
 
@@ -56,7 +56,7 @@ SEARCHED = {  # the values of each setting, and where the search starts
     "F, searched": (
         sonata,
         {"lam": FACTORS, "delta": FACTORS, "rounds": [1, 2, 3, 4, 6], "gossip": GOSSIPS, "messages": [1, 2]},
-        {"lam": 0.5, "delta": 1.0, "rounds": 2, "gossip": GOSSIPS[1], "messages": 2},
+        {"lam": 2**-6, "delta": 2**-6, "rounds": 2, "gossip": GOSSIPS[0], "messages": 1},
     ),
     "Mudag, searched": (
         mudag,

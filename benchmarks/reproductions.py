@@ -11,6 +11,7 @@ from typing import NamedTuple
 
 from common import parser, row
 from matplotlib.figure import Figure
+from matplotlib.ticker import NullFormatter
 
 from torchdecopt.experiment.report.figures import png
 from torchdecopt.experiment.report.runs import COSTS, differing, find, group, trend
@@ -98,7 +99,9 @@ def draw(panels, out):
                 ax.semilogy(curve.runs[0].series(panel.x), curve.runs[0].series(panel.metric), label=label, **style)
             else:
                 x, y, exponent = trend(curve, panel.x, panel.metric, target)
-                ax.loglog(x, y, marker="o", label=f"{label} ({exponent:.2f})", **style)
+                ax.loglog(x, y, marker="o", label=f"{label} ({exponent:z.2f})", **style)
+                ax.set_xticks(x, [f"{float(f'{value:.2g}'):g}" for value in x])
+                ax.xaxis.set_minor_formatter(NullFormatter())
                 row(panel.experiment, label, "exponent", exponent)
         name = panel.metric.replace("_", " ")
         ax.set(title=panel.title, xlabel=COSTS.get(panel.x, panel.x))

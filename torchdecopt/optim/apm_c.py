@@ -43,7 +43,8 @@ class APMCRule(FirstOrderRule[APMCState]):
         lazy: bool,
     ) -> None:
         super().__init__(backend, lr, prox)
-        self._mix, self._rho = (LazyFastGossip, lazy_rho(self.topology)) if lazy else (FastGossip, self.topology.rho)
+        self._mix: type[FastGossip | LazyFastGossip] = LazyFastGossip if lazy else FastGossip
+        self._rho = lazy_rho(self.topology) if lazy else self.topology.rho
         self._mu, self._penalty = checks.optional("mu", mu, zero=True), checks.number("penalty", penalty)
         self._rate = checks.optional("gossip_rate", gossip_rate) or (1 / 3 if self._mu else 1 / 5)
         self.settings.update(mu=self._mu, penalty=self._penalty, gossip_rate=self._rate, lazy=lazy)

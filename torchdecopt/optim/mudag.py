@@ -46,7 +46,7 @@ class Mudag(DecentralizedOptimizer):
 
         s = y − lr ∇f_i(y);   t = mix(s + x − s⁻);   s⁻ ← s;   y ← t + m (t − x);   x ← t
 
-    This form converges to the optimum, but has not been checked against the original paper. The arguments
+    This form agrees with Tian et al.'s code, and has not been checked against the original paper. The arguments
     are those of :class:`DPAG`, without ``prox``.
 
     >>> x = torch.zeros(3, 1, requires_grad=True)
