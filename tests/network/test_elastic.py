@@ -3,6 +3,7 @@
 import os
 import signal
 import socket
+import threading
 import time
 from pathlib import Path
 
@@ -13,6 +14,7 @@ from unlike import EXACT, Squares, optimum, step
 
 import torchdecopt as tdo
 from torchdecopt import Topology
+from torchdecopt.network.elastic.waiter import Waiter
 
 pytestmark = pytest.mark.slow
 TIMEOUT = 1.5
@@ -55,6 +57,16 @@ def test_kills_of_worker_0_and_of_two_at_once_and_their_return():
         steps = [seen["steps"] for seen in at_optimum(fleet, range(5))]
         assert max(steps) - min(steps) <= 50
         assert "rank 0 lost; 4 of 5 ranks go on" in fleet.log(1) and "rank 0 rejoined" in fleet.log(1)
+
+
+def test_a_wait_that_never_ends_is_given_up_only_once_it_is_hopeless():
+    waiter, never = Waiter(), threading.Event()
+    assert waiter.call(lambda: time.sleep(1.2))
+    with pytest.raises(ZeroDivisionError):
+        waiter.call(lambda: 1 / 0)
+    threading.Timer(0.1, setattr, (waiter, "hopeless", True)).start()
+    assert not waiter.call(never.wait)
+    never.set()
 
 
 def test_a_frozen_worker_is_lost_and_thaws_and_a_slow_one_is_kept():

@@ -4,7 +4,8 @@ import io
 from collections.abc import Mapping, Sequence
 from contextlib import suppress
 from datetime import timedelta
-from typing import Any
+from functools import partial
+from typing import Any, NamedTuple
 
 import torch
 import torch.distributed as dist
@@ -13,11 +14,23 @@ from torch import Tensor
 from torchdecopt.network.distributed import GroupBackend
 from torchdecopt.network.elastic.addresses import Address
 from torchdecopt.network.elastic.agreement import View
+from torchdecopt.network.elastic.waiter import Waiter
 from torchdecopt.network.label import Label, as_bytes, as_tensor
 from torchdecopt.network.topology import Topology
 from torchdecopt.network.transport import CONTROL_TAG
 
 _UNANSWERED_TAG = CONTROL_TAG - 1
+
+
+class _Send(NamedTuple):
+    """A send whose wait ends with its group."""
+
+    work: dist.Work
+    waiter: Waiter
+
+    def wait(self, timeout: timedelta) -> None:
+        if not self.waiter.call(partial(self.work.wait, timeout)):
+            raise RuntimeError("the connection closed during a send")
 
 
 class Group(GroupBackend):
@@ -40,15 +53,19 @@ class Group(GroupBackend):
         self._gloo_group = gloo(store, own, size, options)
         super().__init__(Topology.path(size), own, self._gloo_group, view.ranks, {"cpu": "gloo"}, timeout)
         self.index = {rank: k for k, rank in enumerate(view.ranks)}
+        self._waiter = Waiter()
 
-    def post(self, tensor: Tensor, peer: int, tag: int, outgoing: bool) -> dist.Work:
-        return (self._gloo_group.send if outgoing else self._gloo_group.recv)([tensor], peer, tag)
+    def post(self, tensor: Tensor, peer: int, tag: int, outgoing: bool) -> Any:
+        if outgoing:
+            return _Send(self._gloo_group.send([tensor], peer, tag), self._waiter)
+        return self._gloo_group.recv([tensor], peer, tag)
 
     def abort(self) -> None:
         """From any thread: close all connections, which ends every wait on this rank and on its peers.
 
         gloo has no call for that, but does it when a receive times out.
         """
+        self._waiter.hopeless = True
         for peer in set(range(self.world_size)) - {self.rank}:
             with suppress(RuntimeError):
                 self.post(torch.zeros(1), peer, _UNANSWERED_TAG, outgoing=False).wait(timedelta(milliseconds=1))
