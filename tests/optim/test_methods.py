@@ -185,3 +185,20 @@ def test_importance_sampling_is_unbiased_and_seeded(method, optima):
 def test_directed_graphs_are_refused_by_naming_push_sum(method):
     with pytest.raises(ValueError, match="PushSumSONATA"):
         method([torch.zeros(5, 4, requires_grad=True)], tdo.InProcessBackend(tdo.Topology.directed_ring(5)))
+
+
+@pytest.mark.parametrize(
+    ("method", "options"),
+    [
+        (tdo.GradientTracking, {}),
+        (tdo.PushSumSONATA, {}),
+        (tdo.SONATA, {"surrogate": "linear", "gossip": tdo.PlainGossip(), "messages": 1}),
+    ],
+)
+def test_default_steps_are_stable_on_a_bipartite_graph(method, options):
+    centres = torch.randn(16, 2, dtype=torch.float64, generator=torch.Generator().manual_seed(0))
+    x = torch.zeros_like(centres, requires_grad=True)
+    optimizer = method([x], tdo.InProcessBackend(tdo.Topology.torus(4, 4)), **options)
+    for _ in range(250):
+        optimizer.step(lambda: (x - centres).square().sum().div(2).backward())
+    assert (x - centres.mean(0)).abs().max() < 1e-5

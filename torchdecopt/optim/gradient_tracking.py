@@ -37,7 +37,8 @@ class GradientTracking(SONATA):
         g = ∇f_i(x);   h ← mix(h + g) − g;   x ← mix(prox(x − lr (g + h)))
 
     Args:
-        lr: the step size; by default half the inverse of the estimated smoothness.
+        lr: the step size; by default half the inverse of the estimated smoothness, or less on a graph that is
+            nearly bipartite.
         gossip: one plain exchange by default.
         inner: in place of ``lr``, takes several corrected steps a round, as ``GradientDescent(0.1, 10)`` does.
         local_steps: the minibatch style, with SGD at ``lr`` or with ``inner``.

@@ -1,5 +1,6 @@
 """The steps that the rules of SONATA, SPDO and Accelerated-SPDO are made of: track, solve, mix."""
 
+import math
 from dataclasses import dataclass
 from typing import Any, ClassVar
 
@@ -25,6 +26,7 @@ from torchdecopt.tuning.step_size import StepSize
 from torchdecopt.tuning.weight import Outcome, Weight
 
 _DAMPING = 0.3  # of the gradient's last change; enough to still the swing that a round's delay allows
+_MARGIN = 0.8  # of the longest stable step, since L is estimated from below
 _TWO_MESSAGE_CONTRACTION = 0.4  # what the default gossip leaves when λ is given
 
 
@@ -143,8 +145,17 @@ class ProximalRule(Rule[S]):
             return Similarity(self.mu or 0.0, graph, gossip, loosest)
         gossip = gossip or cheapest(graph, loosest)
         if self._step_share is not None:
-            return StepSize(self._step_share, self._estimated, self.given_lam, graph, gossip)
+            share = min(self._step_share, self._steady_share(gossip))
+            return StepSize(share, self._estimated, self.given_lam, graph, gossip)
         return Weight(self.given_lam, graph, gossip)
+
+    def _steady_share(self, gossip: Gossip) -> float:
+        """The longest step, in units of ``1 / L``, under which the gossip's negative eigenvalues start no swing."""
+        if not (self._estimated and self.topology.fixed):
+            return 1.0
+        lowest = 1 - operators.disagreement_spectrum(self.topology, gossip)[1]
+        room = (1 + lowest) / -lowest if lowest < 0 else math.inf
+        return _MARGIN * (room if self.messages == 1 else room**2 / 2)
 
     def tracking(self, x: Tensor) -> dict[str, Any]:
         """The fields of :class:`Tracking` before the first round."""
