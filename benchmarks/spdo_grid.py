@@ -1,11 +1,13 @@
 """The best of the SPDO paper's grid (its Table 3) for each curve of its Figure 1, by the last gradient norm.
 
 The search changes one setting at a time, on the first 2500 images. It is then continued with the smaller M that the
-paper's Figure 3 prefers.
+paper's Figure 3 prefers. Each trial is kept in --results, since the whole takes hours.
 """
 
+import json
 import math
-from functools import cache, partial
+from functools import partial
+from pathlib import Path
 
 import torch
 from common import parser, row, search
@@ -28,7 +30,6 @@ GRIDS = {
 START = {STEP: 0.05, M: 10, LAM: 1, "method.base.lam": 1, "method.inner_rounds": 3, "method.delta": 1}
 
 
-@cache
 def last_gradient(*overrides):
     job = build(*overrides)
     first = job.evaluator.measure()["grad_norm"]
@@ -39,20 +40,29 @@ def last_gradient(*overrides):
     return job.evaluator.measure()["grad_norm"]
 
 
-def measure(fixed, budget=None, **setting):
-    return last_gradient(*fixed.split(), *(f"{key}={value}" for key, value in setting.items()))
+def measure(args, curve, budget=None, **setting):
+    trial = " ".join([curve, *(f"{key}={value}" for key, value in setting.items())])
+    lines = args.results.read_text().splitlines() if args.results.exists() else ()
+    done = {line["trial"]: line["grad_norm"] for line in map(json.loads, lines)}
+    if trial not in done:
+        found = last_gradient("experiment=spdo_fig1", f"dataset.root={args.root}", "dataset.limit=2500", *trial.split())
+        done[trial] = found if math.isfinite(found) else None
+        with args.results.open("a") as file:
+            print(json.dumps({"trial": trial, "grad_norm": done[trial]}), file=file)
+    return math.inf if done[trial] is None else done[trial]
 
 
 def main():
-    root = parser(__doc__).parse_args().root
+    arguments = parser(__doc__)
+    arguments.add_argument("--results", type=Path, default=Path(__file__).with_suffix(".jsonl"))
+    args = arguments.parse_args()
     torch.set_num_threads(1)
     torch.set_flush_denormal(True)
     row("L2", "inner steps", "method", "the table's best", "gradient norm", "with a smaller M", "gradient norm")
-    for l2 in (0.01, 0.0):
-        for steps in (10, "null"):
+    for steps in (10, "null"):
+        for l2 in (0.01, 0.0):
             for method, axes in list(GRIDS.items())[steps == "null" :]:  # gradient tracking always takes 10
-                own = f"method=spdo_paper/{method} problem.l2={l2} inner.steps={steps}"
-                run = partial(measure, f"experiment=spdo_fig1 dataset.root={root} dataset.limit=2500 {own}")
+                run = partial(measure, args, f"method=spdo_paper/{method} problem.l2={l2} inner.steps={steps}")
                 best = search(run, axes, {key: START[key] for key in axes}, math.inf, together=1)
                 smaller = best | search(partial(run, **best), {M: [1, 3, *axes[M]]}, best, math.inf)
                 row(l2, steps, method, best, run(**best), smaller[M], run(**smaller))

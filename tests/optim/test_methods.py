@@ -202,3 +202,24 @@ def test_default_steps_are_stable_on_a_bipartite_graph(method, options):
     for _ in range(250):
         optimizer.step(lambda: (x - centres).square().sum().div(2).backward())
     assert (x - centres.mean(0)).abs().max() < 1e-5
+
+
+@pytest.mark.slow
+def test_accelerated_variance_reduction_is_quick_with_a_batch_of_one():
+    """With the paper's θ₁, which presumes a larger batch, a third of the error remains."""
+    generator = torch.Generator().manual_seed(0)
+    a, b = (torch.randn(2, 100, *shape, dtype=torch.float64, generator=generator) for shape in ((5,), ()))
+    a, mu = a * torch.logspace(0, -2, 5), 1e-3
+    optimum = torch.linalg.solve((a.mT @ a).mean(0) / 100 + mu * torch.eye(5), (a * b[..., None]).mean((0, 1)))
+    x, rows = torch.zeros(2, 5, dtype=torch.float64, requires_grad=True), torch.arange(2)[:, None]
+
+    def closure(indices=slice(None), weights=0.01):
+        own = indices if isinstance(indices, slice) else (rows, indices)
+        x.grad = ((weights * ((a[own] * x.detach()[:, None]).sum(2) - b[own]))[..., None] * a[own]).sum(1)
+        x.grad += mu * x.detach()
+
+    backend = tdo.InProcessBackend(tdo.Topology.ring(2))
+    optimizer = tdo.AccVREXTRA([x], backend, mu=mu, num_samples=100, importance=a.square().sum(2) + mu)
+    for _ in range(3000):
+        optimizer.step(closure)
+    assert (x - optimum).norm() < 0.02 * optimum.norm()

@@ -61,20 +61,26 @@ class AccVREXTRARule(NesterovRule[AccVRState]):
         sampler, snapshot, y = self.gradients.sampler, state.estimates.snapshot, x
         assert sampler is not None and snapshot is not None
         each = state.sample_smoothness or sampler.mean_smoothness(x, context)
+        noise = each / sampler.batch_size
         if snapshot.ready:  # before that, z and w are x
-            full = self.gradients.full_lr(state.estimates, context)
-            anchoring = min(1.0, each * full / sampler.batch_size) / 2
-            y = x + self._theta(full) * (state.z - x) + anchoring * (snapshot.snapshot - x)
-        estimates, v, lr = self.gradients.at(state.estimates, y, context, next_snapshot=x)
+            theta, anchoring = self._thetas(state.estimates, noise, context)
+            y = x + theta * (state.z - x) + anchoring * (snapshot.snapshot - x)
+        least = noise / 2 if noise < math.inf else 0.0
+        estimates, v, lr = self.gradients.at(state.estimates, y, context, x, least)
         full = self.gradients.full_lr(estimates, context)
-        theta = self._theta(full)
+        theta, _ = self._thetas(estimates, noise, context)
         q = self.mu * lr / theta
         z = state.z + (q * (y - state.z) - lr / theta * (v + state.dual) - state.vz) / (1 + q)
         uz, vz = self.matrices(z, context.link)
         return AccVRState(estimates, z, state.dual + theta / full * uz, vz, each), y + theta * (z - state.z)
 
-    def _theta(self, lr: float) -> float:
-        return min(1.0, math.sqrt(self.condition() * self.mu * lr)) / 2
+    def _thetas(self, estimates: Estimates, noise: float, context: Context) -> tuple[float, float]:
+        """θ₁ and θ₂, given ``L̄ / b``."""
+        assert estimates.snapshot is not None
+        lr = self.gradients.full_lr(estimates, context)
+        anchoring = min(1.0, noise * lr)
+        slowest = max(self.condition(), anchoring / estimates.snapshot.share)
+        return min(1.0, math.sqrt(slowest * self.mu * lr)) / 2, anchoring / 2
 
 
 class AccVREXTRA(DecentralizedOptimizer):
@@ -85,8 +91,11 @@ class AccVREXTRA(DecentralizedOptimizer):
 
         y = θ₁ z + θ₂ w + (1 − θ₁ − θ₂) x;   z⁺ = (q y + z − (lr v + u) / θ₁ − V² z) / (1 + q)
         u ← u + θ₁ U² z⁺;   w ← x with probability b / n;   x ← y + θ₁ (z⁺ − z)
-        θ₁ = min(√(k μ lr), 1) / 2;   θ₂ = min(L̄ lr / b, 1) / 2;   q = μ lr / θ₁
+        θ₁ = min(√(max(k, 2 θ₂ n / b) μ lr), 1) / 2;   θ₂ = min(L̄ lr / b, 1) / 2;   q = μ lr / θ₁
         U² = V² = D / 2;   k = 2 / σ
+
+    The paper's θ₁ has k alone, and its batch is large enough for that to be the maximum. The default ``lr`` is half
+    the inverse of a batch's smoothness, and at most ``b / L̄``.
 
     Args:
         mu: the strong convexity; required.

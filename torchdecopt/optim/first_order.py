@@ -37,9 +37,12 @@ class Gradients:
         return Estimates(self._step_size.init(x), self.sampler.init(x) if self.sampler else None)
 
     def at(
-        self, state: Estimates, x: Tensor, context: Context, next_snapshot: Tensor | None = None
+        self, state: Estimates, x: Tensor, context: Context, next_snapshot: Tensor | None = None, least: float = 0.0
     ) -> tuple[Estimates, Tensor, Tensor | float]:
-        """The new state, the gradient at ``x``, and the step size. Snapshots move to ``next_snapshot``, or ``x``."""
+        """The new state, the gradient at ``x``, and the step size.
+
+        Snapshots move to ``next_snapshot``, or ``x``. A batch's smoothness counts as no less than ``least``.
+        """
         smoothness, snapshot = state.smoothness, state.snapshot
         if self.sampler is None or snapshot is None:
             gradient = context.objective.loss_gradient(x)
@@ -52,7 +55,7 @@ class Gradients:
             snapshot, curvature = self.sampler.start(x, context, measure=smoothness is not None)
             gradient, smoothness = (
                 snapshot.snapshot_gradient,
-                smoothness and self._step_size.measured(smoothness, curvature),
+                smoothness and self._step_size.measured(smoothness, max(curvature, least)),
             )
         lr = self._step_size.lr(smoothness, context)
         return Estimates(smoothness, snapshot), context.objective.complete(gradient, x), lr
@@ -132,7 +135,10 @@ class NesterovRule(FirstOrderRule[S]):
                 f"{type(self).__name__.removesuffix('Rule')} needs the strong convexity mu, above 0; "
                 "without it use AcceleratedSPDO, or DCatalyst over SONATA"
             )
-        super().__init__(backend, lr, prox, gossip=gossip, contraction=_MOMENTUM_CONTRACTION, sampling=sampling)
+        share = 1.0 if sampling is None else 0.5  # a sampled step is measured once, and the curvature may rise
+        super().__init__(
+            backend, lr, prox, step_share=share, gossip=gossip, contraction=_MOMENTUM_CONTRACTION, sampling=sampling
+        )
         self.mu = self.settings["mu"] = checks.number("mu", mu)
 
     def momentum(self, lr: Tensor | float) -> Tensor | float:
