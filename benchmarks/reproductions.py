@@ -1,4 +1,4 @@
-"""Runs the papers' experiments at their size, prints what each run reached, and draws a figure for each paper.
+"""Runs the papers' experiments at their size, prints what each run reached, and draws the figures.
 
 Sweeps are kept in --out, and go on from where they stopped.
 """
@@ -36,7 +36,7 @@ def figure_1(x):
     ]
 
 
-PAPERS = {
+FIGURES = {
     "spdo": [
         *figure_1("exchanges"),
         figure_1("grad_evals")[0],
@@ -51,14 +51,19 @@ PAPERS = {
     "dcatalyst": [
         Panel("dcatalyst_7_1", "7.1: fixed κ", "distance", "beta_over_mu"),
         Panel("dcatalyst_7_1_kappa", "7.1: fixed β/μ", "distance", "kappa"),
-        Panel("dcatalyst_7_2", "7.2: L1 logistic", "objective_gap"),
-        Panel("dcatalyst_7_3_1", "7.3.1: elastic net, sampled", "distance"),
-        Panel("dcatalyst_7_3_2", "7.3.2: ridge, batches of 100", "distance", only="batch_size=100"),
         Panel("dcatalyst_b8_1", "B.8.1: L2 logistic", "distance"),
+        Panel("dcatalyst_7_3_1", "7.3.1: elastic net, sampled", "distance"),
+        *(
+            Panel("dcatalyst_7_3_2", f"7.3.2: ridge, batches of {size}", "distance", only=f"batch_size={size}")
+            for size in (1, 100)
+        ),
+    ],
+    "dcatalyst_convex": [
+        Panel("dcatalyst_7_2", "7.2: L1 logistic", "objective_gap"),
         Panel("dcatalyst_b8_2", "B.8.2: Huber", "objective_gap"),
     ],
 }
-METRICS = {panel.experiment: panel.metric for panels in PAPERS.values() for panel in panels}
+METRICS = {panel.experiment: panel.metric for panels in FIGURES.values() for panel in panels}
 METRICS["spdo_table4"] = "grad_norm"
 
 
@@ -118,9 +123,9 @@ def main():
     args = arguments.parse_args()
     for name in args.experiments:
         sweep(name, args.root, args.out)
-    for paper, panels in PAPERS.items():
+    for name, panels in FIGURES.items():
         if all((args.out / panel.experiment / "report").exists() for panel in panels):
-            (Path(__file__).parents[1] / "docs" / "images" / f"{paper}.png").write_bytes(draw(panels, args.out))
+            (Path(__file__).parents[1] / "docs" / "images" / f"{name}.png").write_bytes(draw(panels, args.out))
 
 
 if __name__ == "__main__":
