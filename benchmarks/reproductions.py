@@ -25,23 +25,38 @@ class Panel(NamedTuple):
     metric: str
     x: str = "exchanges"
     only: str = ""
-    key: str = "method"
+    keys: tuple[str, ...] = ("method",)
 
 
-def figure_1(x):
-    return [
-        Panel("spdo_fig1", f"Figure 1: L2 {l2}, {name}", "grad_norm", x, f"problem.l2={l2} inner.steps={steps}")
-        for l2 in ("0.01", "0.0")
-        for steps, name in (("null", "adaptive"), ("10", "10 steps"))
-    ]
+VARIANTS = {  # Figure 1 in parts, of which none takes much over half an hour
+    "spdo_fig1_m10": "experiment=spdo_fig1 gossip.steps=10",
+    "spdo_fig1": "experiment=spdo_fig1 problem.l2=0.01",
+    "spdo_fig1_no_l2": "experiment=spdo_fig1 problem.l2=0.0 dataset.limit=10000",
+}
+
+
+def figure_1(experiment, l2, title, steps="null", x="exchanges"):
+    title = f"L2 {l2:g}, {'adaptive' if steps == 'null' else f'{steps} steps'}, {title}"
+    return Panel(experiment, title, "grad_norm", x, f"problem.l2={l2} inner.steps={steps}")
 
 
 FIGURES = {
     "spdo": [
-        *figure_1("exchanges"),
-        figure_1("grad_evals")[0],
-        Panel("spdo_fig2", "Figure 2: SPDO", "grad_norm", only="method=spdo_paper/spdo", key="partition.alpha"),
-        Panel("spdo_fig3", "Figure 3: SPDO", "grad_norm", key="case"),
+        *(
+            figure_1(experiment, 0.01, title, *view)
+            for experiment, title in (("spdo_fig1_m10", "M 10"), ("spdo_fig1", "the best M"))
+            for view in ((), ("null", "grad_evals"), ("10",))
+        ),
+        figure_1("spdo_fig1_m10", 0.0, "M 10"),
+        figure_1("spdo_fig1_m10", 0.0, "M 10", "10"),
+        figure_1("spdo_fig1_no_l2", 0.0, "the best M, 10,000 images"),
+    ],
+    "spdo_settings": [
+        *(
+            Panel("spdo_fig2", f"Figure 2: {name}", "grad_norm", only=only, keys=("gossip.steps", "partition.alpha"))
+            for name, only in (("tracking", "method=spdo_paper/gradient_tracking"), ("SPDO", "method=spdo_paper/spdo"))
+        ),
+        Panel("spdo_fig3", "Figure 3: SPDO", "grad_norm", keys=("case",)),
     ],
     "sonata": [
         Panel("sonata_ridge_similarity", "Ridge, fixed κ", "distance", "beta_over_mu"),
@@ -73,8 +88,8 @@ def tolerance(run, metric):
 
 def sweep(name, root, out):
     if not (out / name / "report").exists():
-        words = [f"experiment={name}", "size=paper", f"hydra.sweep.dir={out / name}", "progress=false"]
-        words += ["report.plot=false", *([] if "ridge" in name else [f"dataset.root={root}"])]
+        words = [*VARIANTS.get(name, f"experiment={name}").split(), "size=paper", f"hydra.sweep.dir={out / name}"]
+        words += ["progress=false", "report.plot=false", *([] if "ridge" in name else [f"dataset.root={root}"])]
         start = time.perf_counter()
         subprocess.run([sys.executable, "-m", "torchdecopt", *words], stdout=sys.stderr, check=False)
         print(f"{name} took {(time.perf_counter() - start) / 60:.0f} minutes")
@@ -91,17 +106,18 @@ def sweep(name, root, out):
 
 
 def draw(panels, out):
-    rows = -(-len(panels) // 3)
-    figure = Figure(figsize=(13, 4.6 * rows), layout="constrained")
+    rows, columns = -(-len(panels) // 3), min(3, len(panels))
+    figure = Figure(figsize=(13 * columns / 3, 4.6 * rows), layout="constrained")
     for k, panel in enumerate(panels, 1):
-        ax, wanted = figure.add_subplot(rows, 3, k), dict(word.split("=") for word in panel.only.split())
+        ax, wanted = figure.add_subplot(rows, columns, k), dict(word.split("=") for word in panel.only.split())
         runs = [run for run in find([out / panel.experiment]) if wanted.items() <= run.overrides.items()]
         target = tolerance(runs[0], panel.metric)
-        for number, curve in enumerate(group(runs, [panel.key])):
+        for number, curve in enumerate(group(runs, list(panel.keys))):
             label = curve.label.removeprefix("method=")
             style = {"color": f"C{number}", "linestyle": "--" if label.startswith(("dcat", "mudag", "dpag")) else "-"}
             if panel.x in COSTS:
                 ax.semilogy(curve.runs[0].series(panel.x), curve.runs[0].series(panel.metric), label=label, **style)
+                ax.locator_params(axis="x", nbins=5)
             else:
                 x, y, exponent = trend(curve, panel.x, panel.metric, target)
                 ax.loglog(x, y, marker="o", label=f"{label} ({exponent:z.2f})", **style)
