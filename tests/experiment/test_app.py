@@ -393,6 +393,20 @@ def test_experiments_compose(app, name, size):
     assert run.code == 0 and f"size: {size}" in run.out, run.err
 
 
+@pytest.mark.parametrize(
+    ("words", "steps"),
+    [
+        ("method=spdo_paper/inexact_pdo", 3),
+        ("method=spdo_paper/inexact_pdo problem.l2=0.0 inner.steps=10", 1),
+        ("method=spdo_paper/accelerated_spdo", 10),
+        ("method=spdo_paper/inexact_pdo gossip.steps=20", 20),
+    ],
+)
+def test_each_curve_of_the_spdo_figure_has_its_own_gossip_unless_told(app, words, steps):
+    run = app(f"--cfg=job --resolve --package=method.gossip experiment=spdo_fig1 {words}", name=None)
+    assert f"steps: {steps}\n" in run.out, run.err
+
+
 def test_a_released_run_keeps_its_shards_when_its_partition_is_named_again_and_then_predicts(app, pins):
     shutil.copytree(pins / "default", "run")
     with pytest.raises(ValueError, match="torchdecopt resume=run"):

@@ -50,6 +50,7 @@ def _by_size(size: str, quick: Any, paper: Any) -> Any:
 OmegaConf.register_new_resolver("launch", launch_name, use_cache=True, replace=True)
 OmegaConf.register_new_resolver("first_of", lambda *values: next(v for v in values if v is not None), replace=True)
 OmegaConf.register_new_resolver("if_null", lambda value, then: then if value is None else None, replace=True)
+OmegaConf.register_new_resolver("if_set", lambda value, then, otherwise: then if value else otherwise, replace=True)
 OmegaConf.register_new_resolver("by_size", _by_size, replace=True)
 
 

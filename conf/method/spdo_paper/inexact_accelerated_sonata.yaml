@@ -2,7 +2,7 @@
 _target_: torchdecopt.DCatalyst
 delta: 1.0
 mu: ${problem.l2}
-inner_rounds: 3
+inner_rounds: ${oc.select:cases.${case}.inner_rounds,3}
 base:
   _target_: torchdecopt.SONATA
   lam: 1.0
