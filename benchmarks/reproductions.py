@@ -28,10 +28,12 @@ class Panel(NamedTuple):
     keys: tuple[str, ...] = ("method",)
 
 
-VARIANTS = {  # Figure 1 in parts, of which none takes much over half an hour
+VARIANTS = {  # SPDO's Figure 1 in parts of about half an hour, and the searches over rivals' settings
     "spdo_fig1_m10": "experiment=spdo_fig1 gossip.steps=10",
     "spdo_fig1": "experiment=spdo_fig1 problem.l2=0.01",
-    "spdo_fig1_no_l2": "experiment=spdo_fig1 problem.l2=0.0 dataset.limit=10000",
+    "spdo_fig1_no_l2": "experiment=spdo_fig1 problem.l2=0.0 dataset.limit=5000",
+    "apm_search": "experiment=dcatalyst_7_2 method=apm method.penalty=null,1,0.1,0.01,0.001 dataset.limit=6000",
+    "apm_c_search": "experiment=dcatalyst_b8_2 method=apm_c method.gossip_rate=0.4,0.8,1.6",
 }
 
 
@@ -49,7 +51,7 @@ FIGURES = {
         ),
         figure_1("spdo_fig1_m10", 0.0, "M 10"),
         figure_1("spdo_fig1_m10", 0.0, "M 10", "10"),
-        figure_1("spdo_fig1_no_l2", 0.0, "the best M, 10,000 images"),
+        figure_1("spdo_fig1_no_l2", 0.0, "the best M, 5000 images"),
     ],
     "spdo_settings": [
         *(
@@ -79,7 +81,7 @@ FIGURES = {
     ],
 }
 METRICS = {panel.experiment: panel.metric for panels in FIGURES.values() for panel in panels}
-METRICS["spdo_table4"] = "grad_norm"
+METRICS |= {"spdo_table4": "grad_norm", "apm_search": "objective_gap", "apm_c_search": "objective_gap"}
 
 
 def tolerance(run, metric):
