@@ -33,6 +33,7 @@ VARIANTS = {  # SPDO's Figure 1 in parts of about half an hour, and the searches
     "spdo_fig1": "experiment=spdo_fig1 problem.l2=0.01",
     "spdo_fig1_no_l2": "experiment=spdo_fig1 problem.l2=0.0 dataset.limit=5000",
     "apm_search": "experiment=dcatalyst_7_2 method=apm method.penalty=null,1,0.1,0.01,0.001 dataset.limit=6000",
+    "apm_tuned": "experiment=dcatalyst_7_2 method=apm method.penalty=0.01",
     "apm_c_search": "experiment=dcatalyst_b8_2 method=apm_c method.gossip_rate=0.4,0.8,1.6",
 }
 
@@ -81,7 +82,7 @@ FIGURES = {
     ],
 }
 METRICS = {panel.experiment: panel.metric for panels in FIGURES.values() for panel in panels}
-METRICS |= {"spdo_table4": "grad_norm", "apm_search": "objective_gap", "apm_c_search": "objective_gap"}
+METRICS |= {"spdo_table4": "grad_norm"} | {name: "objective_gap" for name in VARIANTS if name.startswith("apm")}
 
 
 def tolerance(run, metric):

@@ -1,7 +1,8 @@
 """The best of the SPDO paper's grid (its Table 3) for each curve of its Figure 1, by the last gradient norm.
 
 The search changes one setting at a time, on the first 2500 images. It is then continued with the smaller M that the
-paper's Figure 3 prefers. Each trial is kept in --results, since the whole takes hours.
+paper's Figure 3 prefers, while that gains a tenth: an M at the edge of stability does not carry over to other sizes.
+Each trial is kept in --results, since the whole takes hours.
 """
 
 import json
@@ -64,7 +65,11 @@ def main():
             for method, axes in list(GRIDS.items())[steps == "null" :]:  # gradient tracking always takes 10
                 run = partial(measure, args, f"method=spdo_paper/{method} problem.l2={l2} inner.steps={steps}")
                 best = search(run, axes, {key: START[key] for key in axes}, math.inf, together=1)
-                smaller = best | search(partial(run, **best), {M: [1, 3, *axes[M]]}, best, math.inf)
+                smaller = best
+                for fewer in (best | {M: 3}, best | {M: 1}):
+                    if not run(**fewer) < 0.9 * run(**smaller):
+                        break
+                    smaller = fewer
                 row(l2, steps, method, best, run(**best), smaller[M], run(**smaller))
 
 

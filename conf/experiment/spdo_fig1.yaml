@@ -11,9 +11,9 @@ cases: # M by the method's class, where it is not 10
     torchdecopt: {GradientTracking: 3, SONATA: 3, SPDO: 3}
     inner_rounds: 4
   adaptive_no_l2:
-    torchdecopt: {GradientTracking: 1, SONATA: 1, DCatalyst: 3, SPDO: 1}
+    torchdecopt: {GradientTracking: 1, SONATA: 1, DCatalyst: 3, SPDO: 3}
   fixed_no_l2:
-    torchdecopt: {GradientTracking: 1, SONATA: 1, DCatalyst: 3, SPDO: 3, AcceleratedSPDO: 3}
+    torchdecopt: {GradientTracking: 1, SONATA: 1, DCatalyst: 3, SPDO: 3}
 case: ${if_set:${inner.steps},fixed,adaptive}_${if_set:${problem.l2},l2,no_l2}
 gossip:
   steps: ${oc.select:cases.${case}.${method._target_},10}
