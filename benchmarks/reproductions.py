@@ -28,12 +28,15 @@ class Panel(NamedTuple):
     keys: tuple[str, ...] = ("method",)
 
 
-VARIANTS = {  # SPDO's Figure 1 in parts of about half an hour, and the searches over rivals' settings
+LINEAR = "experiment=dcatalyst_7_2 method=dcatalyst_sonata_linear"
+VARIANTS = {  # SPDO's Figure 1 in parts of about half an hour, and the searches over the convex methods' settings
     "spdo_fig1_m10": "experiment=spdo_fig1 gossip.steps=10",
     "spdo_fig1": "experiment=spdo_fig1 problem.l2=0.01",
     "spdo_fig1_no_l2": "experiment=spdo_fig1 problem.l2=0.0 dataset.limit=5000",
     "apm_search": "experiment=dcatalyst_7_2 method=apm method.penalty=null,1,0.1,0.01,0.001 dataset.limit=6000",
     "apm_tuned": "experiment=dcatalyst_7_2 method=apm method.penalty=0.01",
+    "linear_search": f"{LINEAR} +method.base.messages=1,2 method.delta=null,0.3 dataset.limit=6000",
+    "linear_tuned": f"{LINEAR} +method.base.messages=1",
     "apm_c_search": "experiment=dcatalyst_b8_2 method=apm_c method.gossip_rate=0.4,0.8,1.6",
 }
 
@@ -82,7 +85,7 @@ FIGURES = {
     ],
 }
 METRICS = {panel.experiment: panel.metric for panels in FIGURES.values() for panel in panels}
-METRICS |= {"spdo_table4": "grad_norm"} | {name: "objective_gap" for name in VARIANTS if name.startswith("apm")}
+METRICS |= {"spdo_table4": "grad_norm"} | {name: "objective_gap" for name in VARIANTS if "spdo" not in name}
 
 
 def tolerance(run, metric):

@@ -61,7 +61,7 @@ class APM(DecentralizedOptimizer):
     Args:
         lr: by default the inverse of the estimated smoothness L.
         penalty: β; by default L over the root of D's smallest positive eigenvalue. The theory puts the Lipschitz
-            constant of the regulariser in place of L where that is larger.
+            constant of the regulariser in place of L where that is larger. A far smaller β can be much quicker.
         prox, options: as for :class:`PUDA`.
 
     >>> x = torch.zeros(3, 1, requires_grad=True)
