@@ -85,7 +85,7 @@ FIGURES = {
     ],
 }
 METRICS = {panel.experiment: panel.metric for panels in FIGURES.values() for panel in panels}
-METRICS |= {"spdo_table4": "grad_norm"} | {name: "objective_gap" for name in VARIANTS if "spdo" not in name}
+METRICS |= {"spdo_table4": "grad_norm"} | {name: "objective_gap" for name in VARIANTS if name not in METRICS}
 
 
 def tolerance(run, metric):
