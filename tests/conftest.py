@@ -34,6 +34,14 @@ def pins(tmp_path_factory):
 
 
 @pytest.fixture(scope="session")
+def pins2(tmp_path_factory):
+    """The folder of all that support/record_format2.py recorded."""
+    folder = tmp_path_factory.mktemp("pins2")
+    shutil.unpack_archive(Path(__file__).parent / "format2" / "pinned.tar.xz", folder)
+    return folder
+
+
+@pytest.fixture(scope="session")
 def optima():
     """scikit-learn's optimum of the test table's problem, without and with the L1 term."""
     from cases import FEATURES, L1, LABELS, MU
