@@ -92,6 +92,16 @@ def follow(optimizer, step, values, steps=FOLLOWING):
     return torch.stack(iterates), [optimizer.rounds, optimizer.exchanges, optimizer.grad_evals, optimizer.bytes_sent]
 
 
+def record_app(folder, name, overrides):
+    """The run directory ``name`` of four rounds, and ``name-continued`` of eight."""
+    for suffix, rounds in (("", 4), ("-continued", 8)):
+        words = f"{overrides} stop.rounds={rounds} hydra.run.dir={name}{suffix}".split()
+        command = [sys.executable, "-m", "torchdecopt", *words, "report.plot=false", "progress=false"]
+        subprocess.run(command, cwd=folder, check=True)
+        Path(folder, name + suffix, ".hydra", "hydra.yaml").unlink()  # it holds this machine's paths
+    shutil.rmtree(Path(folder, f"{name}-continued", "checkpoints"))
+
+
 def record():
     pins = {}
     for name, build in runs().items():
@@ -103,12 +113,7 @@ def record():
     with tempfile.TemporaryDirectory() as scratch:
         torch.save(pins, Path(scratch, "states.pt"))
         for name, overrides in APP.items():
-            for suffix, rounds in (("", 4), ("-continued", 8)):
-                words = f"{SMALL} {overrides} stop.rounds={rounds} hydra.run.dir={name}{suffix}".split()
-                command = [sys.executable, "-m", "torchdecopt", *words, "report.plot=false", "progress=false"]
-                subprocess.run(command, cwd=scratch, check=True)
-                Path(scratch, name + suffix, ".hydra", "hydra.yaml").unlink()  # it holds this machine's paths
-            shutil.rmtree(Path(scratch, f"{name}-continued", "checkpoints"))
+            record_app(scratch, name, f"{SMALL} {overrides}")
         shutil.make_archive(str(FOLDER / "pinned"), "xztar", scratch)
 
 

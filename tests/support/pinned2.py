@@ -317,3 +317,22 @@ SCENARIOS = {
 }
 SCENARIOS["dane+l1"].following = 5  # it soon converges, and then rounding decides when its inner solver stops
 SCENARIOS["dpag+codec"].saved_at, SCENARIOS["dpag+codec"].following = 1, 2  # its long gossip magnifies the most
+
+# Runs of the app on a table. In their stored configurations, the placeholder stands for the table's folder.
+PLACEHOLDER = "FOLDER_OF_THE_TABLE"
+TABLE = (
+    "workers=3 dataset=csv dataset.label=outcome dataset.categorical=[ward] dataset.standardize=true "
+    "dataset.test_fraction=0.2 dtype=float64 eval.every=1"
+)
+APP = {
+    "convex": "",
+    "minibatch": "method=decentralize topology=one_peer model=mlp model.hidden=7 "
+    "inner=adamw inner.lr=0.02 local_steps=2 batch_size=8",
+}
+
+
+def replace_in_texts(folder, old, new):
+    """In all of a run directory's files that are text."""
+    for path in folder.rglob("*"):
+        if path.is_file() and path.suffix != ".pt":
+            path.write_text(path.read_text(encoding="utf-8").replace(old, new), encoding="utf-8")
