@@ -16,10 +16,10 @@ from hydra import compose, initialize_config_dir
 
 import torchdecopt as tdo
 from torchdecopt.experiment.app import CONF
-from torchdecopt.experiment.job import Job
-from torchdecopt.experiment.ranks import backend_for
 from torchdecopt.experiment.report.figures import convergence, png
 from torchdecopt.experiment.report.runs import Curve, Run
+from torchdecopt.experiment.training.job import Job
+from torchdecopt.experiment.training.ranks import backend_for
 
 LIBSVM = "dataset=libsvm dataset.path={root}/libsvm/%s problem=logistic problem.l2=1e-4 dtype=float64"
 PROBLEMS = {

@@ -18,7 +18,7 @@ from common import Softmax, cost, lbfgs, mnist, parser, row, search
 from hosts import hosts
 
 import torchdecopt as tdo
-from torchdecopt.experiment.products import products
+from torchdecopt.experiment.tasks.products import products
 
 RANKS = 4
 RING = tdo.Topology.ring(RANKS)

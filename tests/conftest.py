@@ -71,7 +71,8 @@ def mnist_root():
 @pytest.fixture
 def app(tmp_path, monkeypatch):
     """Runs the command line in this process, from an empty directory."""
-    from torchdecopt.experiment import app, launch
+    from torchdecopt.experiment import app
+    from torchdecopt.experiment.cli import launch
 
     monkeypatch.chdir(tmp_path)
     monkeypatch.setenv("HYDRA_FULL_ERROR", "0")

@@ -12,7 +12,7 @@ from ranks import launch, spawn
 
 import torchdecopt as tdo
 from torchdecopt import Topology
-from torchdecopt.network import devices
+from torchdecopt.network.transport import devices
 
 needs_stand_in = pytest.mark.skipif(
     not hasattr(importlib.import_module("torch.utils.backend_registration"), "_setup_privateuseone_for_python_backend"),

@@ -10,13 +10,13 @@ from torchdecopt.engine.convergence import Convergence
 from torchdecopt.engine.optimizer import DecentralizedOptimizer
 from torchdecopt.errors import CheckpointError, GossipError, MismatchError, NonFiniteError
 from torchdecopt.network.backend import GossipBackend, InProcessBackend
-from torchdecopt.network.codec import Quantize
+from torchdecopt.network.compression.codec import Quantize
 from torchdecopt.network.distributed import DistributedBackend
 from torchdecopt.network.elastic.backend import ElasticBackend
 from torchdecopt.network.faults import Faults
 from torchdecopt.network.gossip import ChebyshevGossip, FastGossip, HubAverage, PlainGossip, TreeAverage
-from torchdecopt.network.rendezvous import init_process_group
 from torchdecopt.network.topology import Topology
+from torchdecopt.network.transport.rendezvous import init_process_group
 from torchdecopt.optim.acc_vr_diging import AccVRDIGing
 from torchdecopt.optim.acc_vr_extra import AccVREXTRA
 from torchdecopt.optim.accelerated_spdo import AcceleratedSPDO

@@ -19,8 +19,9 @@ import torch
 import torch.distributed as dist
 
 from torchdecopt import checks
-from torchdecopt.engine import snapshot, wrappers
-from torchdecopt.engine.elastic_roster import ElasticRoster
+from torchdecopt.engine.membership.elastic import ElasticRoster
+from torchdecopt.engine.params import wrappers
+from torchdecopt.engine.serialization import snapshot
 from torchdecopt.errors import CheckpointError
 from torchdecopt.network.distributed import DistributedBackend
 from torchdecopt.network.elastic.backend import ElasticBackend

@@ -10,10 +10,10 @@ import torch
 from torch import Tensor, nn
 
 from torchdecopt import checks
-from torchdecopt.engine.buffers import Buffers
-from torchdecopt.engine.layout import Layout
 from torchdecopt.engine.objective import ClosureGradient
 from torchdecopt.engine.optimizer import Params
+from torchdecopt.engine.params.buffers import Buffers
+from torchdecopt.engine.params.layout import Layout
 from torchdecopt.network.backend import GossipBackend
 from torchdecopt.solvers.curvature import fixed_noise, unit
 from torchdecopt.solvers.subproblem import norm

@@ -13,7 +13,7 @@ import torch
 from torch.utils.data import Dataset, Subset, TensorDataset
 
 from torchdecopt import checks
-from torchdecopt.network.rendezvous import place
+from torchdecopt.network.transport.rendezvous import place
 
 Shards = list[np.ndarray]
 

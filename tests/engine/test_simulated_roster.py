@@ -10,7 +10,7 @@ from unlike import EXACT, Squares, adopting, optimum, step
 import torchdecopt as tdo
 from torchdecopt import Faults, Topology
 from torchdecopt.network.faults import Schedule
-from torchdecopt.network.membership import among
+from torchdecopt.network.subgraph import among
 
 RING = Topology.ring(6)
 GRAPHS = [RING, Topology.star(6), Topology.grid(2, 3), Topology.complete(6)]

@@ -19,9 +19,9 @@ from sklearn.datasets import load_digits
 from sklearn.linear_model import LogisticRegression
 
 from torchdecopt.experiment.app import CONF
-from torchdecopt.experiment.job import Job
 from torchdecopt.experiment.predict import Predictor
-from torchdecopt.experiment.run_directory import RunDirectory
+from torchdecopt.experiment.training.job import Job
+from torchdecopt.experiment.training.run_directory import RunDirectory
 
 X, Y = (part[:1500] for part in load_digits(return_X_y=True))
 X = np.c_[X / 16, np.ones(1500)]

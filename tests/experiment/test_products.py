@@ -4,7 +4,7 @@ import numpy as np
 import pytest
 import torch
 
-from torchdecopt.experiment.products import products
+from torchdecopt.experiment.tasks.products import products
 
 
 @pytest.mark.parametrize("dtype", [torch.float32, torch.float64])

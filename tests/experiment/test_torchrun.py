@@ -101,7 +101,7 @@ def private_files(rank, folder):
     from hydra import compose, initialize_config_dir
 
     from torchdecopt.experiment.app import CONF
-    from torchdecopt.experiment.run import run
+    from torchdecopt.experiment.training.run import run
 
     os.environ.update(RANK=str(rank), WORLD_SIZE="2")
     opened, read = [], libsvm.read_libsvm

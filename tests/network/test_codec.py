@@ -13,9 +13,9 @@ from ranks import threads
 
 import torchdecopt as tdo
 from torchdecopt import Quantize, Topology
-from torchdecopt.network import packing
-from torchdecopt.network.codec import BlockCode
-from torchdecopt.network.moment_code import LogCode
+from torchdecopt.network.compression import packing
+from torchdecopt.network.compression.codec import BlockCode
+from torchdecopt.network.compression.moment_code import LogCode
 
 GRAPHS = {
     "pairs": Topology.one_peer(4),

@@ -10,8 +10,8 @@ from hypothesis import strategies as st
 import torchdecopt as tdo
 from torchdecopt import Topology
 from torchdecopt.network.gossip import LazyFastGossip
-from torchdecopt.network.mixer import Mixer
-from torchdecopt.network.streams import Streams
+from torchdecopt.network.mixing.mixer import Mixer
+from torchdecopt.network.mixing.streams import Streams
 
 FAMILIES = [
     Topology.ring,

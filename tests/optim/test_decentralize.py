@@ -328,7 +328,7 @@ def test_a_frozen_base_is_not_copied_into_the_state():
 @pytest.mark.parametrize("options", [{}, {"local_steps": 8}, {"codec": tdo.Quantize(2)}, {"codec": tdo.Quantize(11)}])
 def test_a_model_that_is_coded_in_many_chunks_gets_the_same_bits(options, monkeypatch):
     whole = run(*simulation(**options), range(17))
-    monkeypatch.setattr("torchdecopt.network.codec._CHUNK", 12)
+    monkeypatch.setattr("torchdecopt.network.compression.codec._CHUNK", 12)
     assert all(map(torch.equal, run(*simulation(**options), range(17)).parameters(), whole.parameters()))
 
 

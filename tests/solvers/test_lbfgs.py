@@ -7,7 +7,6 @@ import torch
 from cases import CASES, GRAPH, Logistic
 
 import torchdecopt as tdo
-from torchdecopt.solvers import closure_work
 from torchdecopt.solvers.subproblem import Subproblem
 
 DOUBLE = {"dtype": torch.float64}
@@ -68,7 +67,7 @@ def test_the_default_needs_fewer_gradients_than_barzilai_borwein():
 
 @pytest.mark.parametrize(("room", "options"), [(3000, {}), (10**6, {"prox": tdo.prox.L1(0.01)})])
 def test_the_default_is_barzilai_borwein_where_pairs_do_not_fit_or_there_is_a_prox(room, options, monkeypatch):
-    monkeypatch.setattr(closure_work, "_PAIR_BYTES", room)
+    monkeypatch.setattr(closure_solvers, "_PAIR_BYTES", room)
     runs = [
         CASES["sonata"].build(tdo.InProcessBackend(GRAPH), inner=i, **options) for i in (None, tdo.BarzilaiBorwein())
     ]

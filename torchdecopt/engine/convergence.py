@@ -7,8 +7,8 @@ from typing import Any, Literal
 
 from torch import Tensor
 
-from torchdecopt.engine import groups
 from torchdecopt.engine.objective import ClosureGradient
+from torchdecopt.engine.params import groups
 from torchdecopt.engine.plateau import Plateau
 from torchdecopt.engine.run import Run
 

@@ -8,16 +8,19 @@ from typing import Any
 import torch
 from torch import Tensor
 
-from torchdecopt.engine import groups, joining, resuming, rounds
-from torchdecopt.engine.elastic_roster import ElasticRoster
+from torchdecopt.engine import rounds
+from torchdecopt.engine.local_solver import Scope
+from torchdecopt.engine.membership import joining
+from torchdecopt.engine.membership.elastic import ElasticRoster
+from torchdecopt.engine.membership.roster import Roster
+from torchdecopt.engine.membership.simulated import SimulatedRoster
 from torchdecopt.engine.objective import ClosureGradient
-from torchdecopt.engine.roster import Roster
+from torchdecopt.engine.params import groups
 from torchdecopt.engine.rounds import undone_on_failure
 from torchdecopt.engine.rule import Context, Rule
 from torchdecopt.engine.run import Run
-from torchdecopt.engine.simulated_roster import SimulatedRoster
+from torchdecopt.engine.serialization import resuming
 from torchdecopt.engine.state import with_vectors_of
-from torchdecopt.engine.work import Scope
 from torchdecopt.errors import GossipError
 from torchdecopt.network.elastic.backend import ElasticBackend
 

@@ -6,14 +6,14 @@ from typing import NamedTuple
 import torch
 from torch import Tensor
 
-from torchdecopt.engine.buffers import Buffers
+from torchdecopt.engine.local_solver import Scope
+from torchdecopt.engine.params.buffers import Buffers
 from torchdecopt.engine.traffic import Traffic
-from torchdecopt.engine.work import Scope
 from torchdecopt.errors import NonFiniteError
 from torchdecopt.network.gossip import Gossip, TreeAverage
-from torchdecopt.network.mixer import Delivery, Mixer
-from torchdecopt.network.poll import Polls
-from torchdecopt.network.streams import Streams
+from torchdecopt.network.mixing.mixer import Delivery, Mixer
+from torchdecopt.network.mixing.poll import Polls
+from torchdecopt.network.mixing.streams import Streams
 
 _ROUNDINGS = 64  # a buffer that weighing and gossip moved by no more than this many was at consensus
 

@@ -7,8 +7,8 @@ from typing import Any, Protocol
 import torch
 from torch import Tensor
 
-from torchdecopt.engine.buffers import Buffers
-from torchdecopt.engine.layout import Groups, Layout
+from torchdecopt.engine.params.buffers import Buffers
+from torchdecopt.engine.params.layout import Groups, Layout
 
 
 class LossGradient(Protocol):

@@ -8,17 +8,18 @@ import torch
 from torch import Tensor, nn
 
 from torchdecopt import checks
-from torchdecopt.engine import groups, portable, resuming, snapshot, startup
-from torchdecopt.engine.buffers import Buffers
 from torchdecopt.engine.convergence import Convergence, Judge
 from torchdecopt.engine.driver import Driver
-from torchdecopt.engine.layout import by_worker
 from torchdecopt.engine.link import Fault
+from torchdecopt.engine.local_solver import StepwiseWork
+from torchdecopt.engine.params import groups, startup
+from torchdecopt.engine.params.buffers import Buffers
+from torchdecopt.engine.params.layout import by_worker
 from torchdecopt.engine.rule import Rule
+from torchdecopt.engine.serialization import portable, resuming, snapshot
 from torchdecopt.engine.traffic import Traffic
-from torchdecopt.engine.work import StepwiseWork
 from torchdecopt.errors import NonFiniteError
-from torchdecopt.network.codec import Quantize
+from torchdecopt.network.compression.codec import Quantize
 
 Params = nn.Module | Iterable[Tensor] | Iterable[dict[str, Any]] | Iterable[tuple[str, Tensor]]
 

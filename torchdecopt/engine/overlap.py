@@ -6,8 +6,8 @@ from typing import Any, NamedTuple
 import torch
 from torch import Tensor
 
-from torchdecopt.engine.buffers import Buffers
-from torchdecopt.engine.layout import Layout
+from torchdecopt.engine.params.buffers import Buffers
+from torchdecopt.engine.params.layout import Layout
 
 
 class Moves(NamedTuple):

@@ -7,11 +7,11 @@ from typing import Any, ClassVar, Generic, NamedTuple
 
 from torch import Tensor
 
-from torchdecopt.engine.layout import Layout
 from torchdecopt.engine.link import Link
+from torchdecopt.engine.local_solver import Aim, Scope, Work
 from torchdecopt.engine.objective import Objective
+from torchdecopt.engine.params.layout import Layout
 from torchdecopt.engine.state import S
-from torchdecopt.engine.work import Aim, Scope, Work
 from torchdecopt.network.backend import GossipBackend
 from torchdecopt.network.gossip import Gossip
 from torchdecopt.network.topology import Topology

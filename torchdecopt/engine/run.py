@@ -8,19 +8,21 @@ from typing import Any, NamedTuple
 import torch
 from torch import Tensor, nn
 
-from torchdecopt.engine import groups, joining, overlap, startup, wrappers
-from torchdecopt.engine.buffers import Buffers
-from torchdecopt.engine.edits import Edits
-from torchdecopt.engine.layout import Groups, Layout, require_rows, trainable_keys, unique_parameters
+from torchdecopt.engine import overlap
 from torchdecopt.engine.link import Fault, Link
-from torchdecopt.engine.mean import MeanModel
+from torchdecopt.engine.local_solver import Scope, StepwiseWork
+from torchdecopt.engine.membership import joining
 from torchdecopt.engine.objective import LossGradient, Objective
+from torchdecopt.engine.params import groups, startup, wrappers
+from torchdecopt.engine.params.buffers import Buffers
+from torchdecopt.engine.params.edits import Edits
+from torchdecopt.engine.params.layout import Groups, Layout, require_rows, trainable_keys, unique_parameters
+from torchdecopt.engine.params.mean import MeanModel
 from torchdecopt.engine.rule import Context, Rule
 from torchdecopt.engine.state import S, State, at_rest, has_inertia
 from torchdecopt.engine.traffic import Traffic
-from torchdecopt.engine.work import Scope, StepwiseWork
-from torchdecopt.network.mixer import Mixer
-from torchdecopt.network.poll import Polls, Questions
+from torchdecopt.network.mixing.mixer import Mixer
+from torchdecopt.network.mixing.poll import Polls, Questions
 
 
 class Loaded(NamedTuple):

@@ -6,15 +6,15 @@ from typing import Any
 from torch import Tensor
 
 from torchdecopt import checks
-from torchdecopt.engine.layout import Groups, Layout
-from torchdecopt.engine.moments import Moments, second_moments
-from torchdecopt.engine.rescaling import Rescaling, Scale, adaptive
-from torchdecopt.engine.startup import checksum
-from torchdecopt.engine.work import StepwiseWork
-from torchdecopt.network.codec import Blocks, Quantize
-from torchdecopt.network.copies import Coding, Copies
+from torchdecopt.engine.local_solver import StepwiseWork
+from torchdecopt.engine.params.layout import Groups, Layout
+from torchdecopt.engine.params.startup import checksum
+from torchdecopt.engine.stepwise.moments import Moments, second_moments
+from torchdecopt.engine.stepwise.rescaling import Rescaling, Scale, adaptive
+from torchdecopt.network.compression.codec import Blocks, Quantize
+from torchdecopt.network.compression.references import Coding, Copies
 from torchdecopt.network.gossip import Gossip, PlainGossip
-from torchdecopt.network.mixer import Mixer
+from torchdecopt.network.mixing.mixer import Mixer
 
 MOMENT_STEPS = 20  # in which each second moment goes through a whole cycle of graphs
 # With local steps, the gradients' own noise hides that of rounding. Two workers, who agree after every

@@ -20,10 +20,11 @@ from omegaconf.errors import OmegaConfBaseException
 
 from torchdecopt import checks
 from torchdecopt.errors import GossipError
-from torchdecopt.experiment import config, recipe, suggestions
-from torchdecopt.experiment.launch import launch_name
-from torchdecopt.experiment.run import run
-from torchdecopt.experiment.sweep import SweepReport, note_failure, outcome
+from torchdecopt.experiment import config
+from torchdecopt.experiment.cli import recipe, suggestions
+from torchdecopt.experiment.cli.launch import launch_name
+from torchdecopt.experiment.cli.sweep import SweepReport, note_failure, outcome
+from torchdecopt.experiment.training.run import run
 
 __all__ = ["SweepReport", "main", "task"]  # saved configurations name the callback as this module's
 

@@ -25,7 +25,7 @@ from torchdecopt.experiment.data.table import Reading
 from torchdecopt.experiment.data.text import existing
 from torchdecopt.experiment.data.wording import counted, listed
 from torchdecopt.experiment.models import Linear, build
-from torchdecopt.experiment.run_directory import RunDirectory
+from torchdecopt.experiment.training.run_directory import RunDirectory
 
 __all__ = ["Predictions", "Predictor"]
 

@@ -13,9 +13,9 @@ from torch import nn
 from torch.utils.data import DataLoader, IterableDataset
 
 from torchdecopt.checkpoint import write_atomically
-from torchdecopt.engine.portable import same_moment
+from torchdecopt.engine.serialization.portable import same_moment
 from torchdecopt.integrations.common import SEED_STRIDE, Plan, Repeated, methods
-from torchdecopt.network.rendezvous import place
+from torchdecopt.network.transport.rendezvous import place
 
 
 class PreparedOptimizer(AcceleratedOptimizer):

@@ -12,8 +12,8 @@ from torchdecopt import checks
 from torchdecopt.engine.optimizer import DecentralizedOptimizer
 from torchdecopt.network.backend import GossipBackend, SoloBackend
 from torchdecopt.network.distributed import DistributedBackend
-from torchdecopt.network.rendezvous import place
 from torchdecopt.network.topology import Topology
+from torchdecopt.network.transport.rendezvous import place
 from torchdecopt.optim import decentralize as recipe
 from torchdecopt.optim.dcatalyst import innermost
 

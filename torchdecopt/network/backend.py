@@ -4,13 +4,13 @@ from collections.abc import Mapping
 
 from torch import Tensor
 
-from torchdecopt.network import membership
+from torchdecopt.network import subgraph
 from torchdecopt.network.faults import Faults, Schedule
 from torchdecopt.network.gossip import Gossip, PlainGossip
-from torchdecopt.network.mixer import Mixer
-from torchdecopt.network.streams import Streams
+from torchdecopt.network.mixing.mixer import Mixer
+from torchdecopt.network.mixing.streams import Streams
 from torchdecopt.network.topology import Topology
-from torchdecopt.network.transport import Transport
+from torchdecopt.network.transport.channel import Transport
 
 
 class GossipBackend(Transport):
@@ -87,7 +87,7 @@ class InProcessBackend(GossipBackend):
     def __init__(self, topology: Topology, faults: Faults | None = None) -> None:
         super().__init__(topology, rank=0, world_size=1, stacked=True)
         if faults is not None:
-            membership.require_undirected(topology)
+            subgraph.require_undirected(topology)
             self.schedule = Schedule(faults, topology.n)
 
     def mean(self, rows: Tensor, *, round: int | None = None) -> Tensor:

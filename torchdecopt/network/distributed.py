@@ -17,11 +17,11 @@ from torch import Tensor
 
 from torchdecopt import checks
 from torchdecopt.errors import GossipError
-from torchdecopt.network import courier, devices
 from torchdecopt.network.backend import GossipBackend
-from torchdecopt.network.label import DIGEST_BYTES, Label, as_bytes, as_tensor, out_of_step
 from torchdecopt.network.topology import Topology
-from torchdecopt.network.transport import LABEL_TAG, PAYLOAD_TAG, STATEMENT_TAG, broken_off
+from torchdecopt.network.transport import courier, devices
+from torchdecopt.network.transport.channel import LABEL_TAG, PAYLOAD_TAG, STATEMENT_TAG, broken_off
+from torchdecopt.network.transport.label import DIGEST_BYTES, Label, as_bytes, as_tensor, out_of_step
 
 _PAYLOAD_TAGS = 1 << 30
 _ROLL_CALL_SECONDS = 10.0  # how long ranks that are out of step wait to hear what the rest were doing

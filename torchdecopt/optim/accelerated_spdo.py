@@ -14,7 +14,7 @@ from torchdecopt.network.backend import GossipBackend
 from torchdecopt.network.gossip import Gossip
 from torchdecopt.optim.proximal import Options, ProximalRule, Tracking, Turn, tracking_options
 from torchdecopt.prox import ProxLike
-from torchdecopt.solvers.closure_work import Inner
+from torchdecopt.solvers.closure_solvers import Inner
 from torchdecopt.tuning import restarts
 
 _NOISY_MOMENTUM = 0.3  # the default cap with local steps

@@ -9,10 +9,10 @@ import torch
 from torch import Tensor
 
 from torchdecopt import checks
+from torchdecopt.engine.local_solver import Aim
 from torchdecopt.engine.optimizer import DecentralizedOptimizer, HookedOptimizer
 from torchdecopt.engine.rule import Context, Pace, Rule, Supports
 from torchdecopt.engine.state import Position, State
-from torchdecopt.engine.work import Aim
 from torchdecopt.network.topology import Topology
 from torchdecopt.solvers.local_steps import LocalSteps
 from torchdecopt.tuning import restarts

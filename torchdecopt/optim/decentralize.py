@@ -7,14 +7,14 @@ import torch.distributed as dist
 from torch import nn
 
 from torchdecopt import checks
-from torchdecopt.engine.moments import second_moments
 from torchdecopt.engine.optimizer import HookedOptimizer
-from torchdecopt.engine.rescaling import adaptive
+from torchdecopt.engine.stepwise.moments import second_moments
+from torchdecopt.engine.stepwise.rescaling import adaptive
 from torchdecopt.network.backend import GossipBackend, SoloBackend
-from torchdecopt.network.codec import Quantize
+from torchdecopt.network.compression.codec import Quantize
 from torchdecopt.network.distributed import DistributedBackend
-from torchdecopt.network.rendezvous import init_process_group, place
 from torchdecopt.network.topology import Topology
+from torchdecopt.network.transport.rendezvous import init_process_group, place
 from torchdecopt.optim.accelerated_spdo import AcceleratedSPDO
 from torchdecopt.optim.dcatalyst import AnyOptimizer, DCatalyst, innermost
 from torchdecopt.optim.decentralized_sgd import DecentralizedSGD, DecentralizedSGDRule

@@ -8,15 +8,15 @@ import torch
 from torch import Tensor
 
 from torchdecopt import checks
-from torchdecopt.engine.layout import Layout
 from torchdecopt.engine.optimizer import DecentralizedOptimizer, Params
 from torchdecopt.engine.overlap import Moves
+from torchdecopt.engine.params.layout import Layout
 from torchdecopt.engine.rule import Context, Rule, Supports
 from torchdecopt.engine.state import State, Vector
 from torchdecopt.network import gossip as operators
 from torchdecopt.network.backend import GossipBackend
 from torchdecopt.network.gossip import Gossip, PlainGossip
-from torchdecopt.solvers.closure_work import Inner
+from torchdecopt.solvers.closure_solvers import Inner
 from torchdecopt.solvers.local_steps import LocalSteps
 from torchdecopt.solvers.torch_solver import TorchSolver
 

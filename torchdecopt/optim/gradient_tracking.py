@@ -12,7 +12,7 @@ from torchdecopt.network.gossip import Gossip, PlainGossip
 from torchdecopt.optim.proximal import Options, Tracking, tracking_options
 from torchdecopt.optim.sonata import SONATA, SONATARule
 from torchdecopt.prox import ProxLike
-from torchdecopt.solvers.closure_work import Inner
+from torchdecopt.solvers.closure_solvers import Inner
 from torchdecopt.solvers.torch_solver import TorchSolver
 
 _STEP_SHARE = 0.5  # of 1 / L, which leaves room for the tracker's delay

@@ -8,9 +8,9 @@ import torch
 from torch import Tensor
 
 from torchdecopt import checks
+from torchdecopt.engine.local_solver import Aim, Result, Task
 from torchdecopt.engine.rule import Context, Pace, Rule, changing_graph
 from torchdecopt.engine.state import S, State, Vector
-from torchdecopt.engine.work import Aim, Result, Task
 from torchdecopt.network import gossip as operators
 from torchdecopt.network.backend import GossipBackend
 from torchdecopt.network.gossip import Gossip, PlainGossip, TreeAverage, cheapest
@@ -18,7 +18,7 @@ from torchdecopt.network.topology import Topology
 from torchdecopt.optim.recipe import Carry, Recipe
 from torchdecopt.prox import ProxLike
 from torchdecopt.solvers.base import InnerSolver
-from torchdecopt.solvers.closure_work import Inner, LinearWork, closure_work
+from torchdecopt.solvers.closure_solvers import Inner, LinearWork, closure_work
 from torchdecopt.solvers.local_steps import LocalSteps
 from torchdecopt.solvers.subproblem import movable, norm
 from torchdecopt.tuning.similarity import LOOSEST, Similarity

@@ -6,16 +6,16 @@ from typing import Any
 import torch
 from torch import Tensor
 
+from torchdecopt.engine.local_solver import Task
 from torchdecopt.engine.optimizer import DecentralizedOptimizer, Params
 from torchdecopt.engine.rule import Context, Supports
 from torchdecopt.engine.state import Vector
-from torchdecopt.engine.work import Task
 from torchdecopt.network.backend import GossipBackend
 from torchdecopt.network.gossip import Gossip, PlainGossip
 from torchdecopt.optim.proximal import Options, Tracking, tracking_options
 from torchdecopt.optim.sonata import SONATA, SONATARule
 from torchdecopt.prox import ProxLike
-from torchdecopt.solvers.closure_work import Inner
+from torchdecopt.solvers.closure_solvers import Inner
 
 
 @dataclass(frozen=True, kw_only=True)

@@ -6,8 +6,8 @@ import torch
 from torch import Tensor
 
 from torchdecopt import checks
+from torchdecopt.engine.local_solver import Result
 from torchdecopt.engine.state import Momentum, State
-from torchdecopt.engine.work import Result
 from torchdecopt.solvers.subproblem import dot
 
 

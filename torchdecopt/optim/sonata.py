@@ -12,7 +12,7 @@ from torchdecopt.network.backend import GossipBackend
 from torchdecopt.network.gossip import Gossip
 from torchdecopt.optim.proximal import Options, ProximalRule, Tracking, Turn, tracking_options
 from torchdecopt.prox import ProxLike
-from torchdecopt.solvers.closure_work import Inner
+from torchdecopt.solvers.closure_solvers import Inner
 
 
 class SONATARule(ProximalRule[Tracking]):

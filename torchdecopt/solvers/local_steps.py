@@ -7,11 +7,11 @@ import torch
 from torch import Tensor
 
 from torchdecopt import checks
-from torchdecopt.engine import groups
-from torchdecopt.engine.layout import Layout, Slot
+from torchdecopt.engine.local_solver import Aim, Result, Scope, StepwiseWork, Task
 from torchdecopt.engine.objective import Objective
+from torchdecopt.engine.params import groups
+from torchdecopt.engine.params.layout import Layout, Slot
 from torchdecopt.engine.state import Momentum, Position, State, Vector
-from torchdecopt.engine.work import Aim, Result, Scope, StepwiseWork, Task
 from torchdecopt.solvers.base import InnerSolver
 from torchdecopt.solvers.gradient import GradientDescent
 from torchdecopt.solvers.stepper import TorchWork

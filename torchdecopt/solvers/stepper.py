@@ -7,8 +7,8 @@ from typing import Any
 import torch
 from torch import Tensor, optim
 
-from torchdecopt.engine.layout import Groups, Layout, Slot
-from torchdecopt.engine.work import Work
+from torchdecopt.engine.local_solver import Work
+from torchdecopt.engine.params.layout import Groups, Layout, Slot
 from torchdecopt.solvers.torch_solver import AdoptedSolver, TorchSolver
 
 # These treat each entry by itself, so one tensor can hold all the hosted workers.

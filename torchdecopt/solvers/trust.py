@@ -5,7 +5,7 @@ import math
 import torch
 from torch import Tensor
 
-from torchdecopt.engine.work import Reach
+from torchdecopt.engine.local_solver import Reach
 from torchdecopt.solvers.subproblem import Subproblem, dot, norm
 
 _OBTUSE = 0.05  # the cosine between a step and the gradient's change below minus which they prove concavity

@@ -5,8 +5,8 @@ from typing import NamedTuple
 
 from torch import Tensor
 
+from torchdecopt.engine.local_solver import Reach
 from torchdecopt.engine.state import Position, State
-from torchdecopt.engine.work import Reach
 
 _RADIUS = 0.1  # of the parameters' norm; a network's Hessian is another one beyond it
 _OVERSHOOT = 1.5  # radii; momentum that carries the centre further in a round is dropped

@@ -7,9 +7,9 @@ from dataclasses import dataclass
 import torch
 from torch import Tensor
 
+from torchdecopt.engine.local_solver import Reach
 from torchdecopt.engine.rule import Context, Pace
 from torchdecopt.engine.state import State, Vector
-from torchdecopt.engine.work import Reach
 from torchdecopt.network.gossip import Gossip, cheapest
 from torchdecopt.network.topology import Topology
 from torchdecopt.solvers import determinism

@@ -6,8 +6,8 @@ from typing import Any, NamedTuple
 
 from torch import Tensor
 
+from torchdecopt.engine.local_solver import Reach
 from torchdecopt.engine.rule import Context, Pace
-from torchdecopt.engine.work import Reach
 from torchdecopt.network.gossip import Gossip, settling_rounds
 from torchdecopt.network.topology import Topology
 

@@ -9,7 +9,7 @@ from omegaconf import DictConfig
 
 from torchdecopt import checks
 from torchdecopt.experiment.data.wording import listed, override, spelt
-from torchdecopt.experiment.losses import LOSSES
+from torchdecopt.experiment.tasks.losses import LOSSES
 
 MOST_CLASSES = 1000
 BINS = 10  # stand in for classes where there are none

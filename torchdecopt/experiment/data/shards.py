@@ -23,7 +23,7 @@ from torchdecopt.experiment.data.samples import Samples, Source
 from torchdecopt.experiment.data.sparse_rows import Inputs
 from torchdecopt.experiment.data.table import Reading
 from torchdecopt.experiment.data.wording import counted, listed
-from torchdecopt.experiment.ranks import together
+from torchdecopt.experiment.training.ranks import together
 from torchdecopt.network.backend import GossipBackend
 
 _MOST_FILES, _MOST_COLUMNS = 16, 60  # that get a line each in the account of the data

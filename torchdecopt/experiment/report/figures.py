@@ -19,7 +19,7 @@ from matplotlib.ticker import EngFormatter, MaxNLocator
 
 from torchdecopt.checkpoint import write_atomically
 from torchdecopt.experiment.report.runs import COSTS, Curve, Run, group, is_number, trend
-from torchdecopt.experiment.run_directory import RunDirectory
+from torchdecopt.experiment.training.run_directory import RunDirectory
 
 _NAMES = {"grad_norm": "gradient norm", "distance": "mean squared distance to the optimum"}
 _MOST_BARS = 100

@@ -12,7 +12,7 @@ import numpy as np
 
 from torchdecopt.experiment.config import flatten
 from torchdecopt.experiment.data.wording import listed
-from torchdecopt.experiment.run_directory import RunDirectory
+from torchdecopt.experiment.training.run_directory import RunDirectory
 
 COSTS = {
     "exchanges": "exchanges",

@@ -12,7 +12,7 @@ from torch import Tensor
 
 from torchdecopt import checks
 from torchdecopt.errors import GossipError, MismatchError
-from torchdecopt.network import devices, membership
+from torchdecopt.network import subgraph
 from torchdecopt.network.backend import GossipBackend
 from torchdecopt.network.elastic.addresses import Place
 from torchdecopt.network.elastic.agreement import Quorum
@@ -21,9 +21,10 @@ from torchdecopt.network.elastic.prologue import Prologue
 from torchdecopt.network.elastic.session import Session
 from torchdecopt.network.faults import quorum
 from torchdecopt.network.gossip import Gossip
-from torchdecopt.network.label import Label
 from torchdecopt.network.topology import Topology
-from torchdecopt.network.transport import CONTROL_TAG
+from torchdecopt.network.transport import devices
+from torchdecopt.network.transport.channel import CONTROL_TAG
+from torchdecopt.network.transport.label import Label
 
 T = TypeVar("T")
 _PATIENCE, _LEAST_PATIENCE, _START_UP = 10, 30.0, 300.0  # timeouts, and seconds
@@ -72,7 +73,7 @@ class ElasticBackend(GossipBackend):
         patience: float | None = None,
         state_dir: str | os.PathLike[str] = ".",
     ) -> None:
-        membership.require_undirected(topology)
+        subgraph.require_undirected(topology)
         place = Place.from_environment()
         super().__init__(topology, place.rank, place.size, stacked=getattr(topology, "n", 0) > place.size)
         self.timeout = checks.seconds("timeout", timeout)
@@ -112,7 +113,7 @@ class ElasticBackend(GossipBackend):
         if (view := self.session.view).name != self._followed:
             self._followed, self._mixers = view.name, {}
             self.alive = [worker for rank in view.ranks for worker in range(*self.worker_blocks[rank])]
-            self.graph = membership.among(self.topology, self.alive)
+            self.graph = subgraph.among(self.topology, self.alive)
             self._neighbours = self.ranks_next_to(self.graph)
 
     def begin_optimizer(self) -> int:

@@ -15,9 +15,9 @@ from torchdecopt.network.distributed import GroupBackend
 from torchdecopt.network.elastic.addresses import Address
 from torchdecopt.network.elastic.agreement import View
 from torchdecopt.network.elastic.waiter import Waiter
-from torchdecopt.network.label import Label, as_bytes, as_tensor
 from torchdecopt.network.topology import Topology
-from torchdecopt.network.transport import CONTROL_TAG
+from torchdecopt.network.transport.channel import CONTROL_TAG
+from torchdecopt.network.transport.label import Label, as_bytes, as_tensor
 
 _UNANSWERED_TAG = CONTROL_TAG - 1
 

@@ -19,12 +19,12 @@ from multiprocessing.util import Finalize
 from typing import Any, TypeVar
 
 from torchdecopt.errors import GossipError, MismatchError
-from torchdecopt.network import courier
 from torchdecopt.network.elastic import agreement
 from torchdecopt.network.elastic.addresses import Place
 from torchdecopt.network.elastic.agreement import Quorum, Record, View
 from torchdecopt.network.elastic.directory import HURRIED, Directory
 from torchdecopt.network.elastic.group import Group
+from torchdecopt.network.transport import courier
 
 T = TypeVar("T")
 _STUCK_SECONDS = 1800.0  # a rank that answers, but keeps the others waiting this long, is left out

@@ -1,0 +1,141 @@
+"""A module's buffers: which are gossiped, and how they are put back."""
+
+from collections.abc import Callable, Iterator, Mapping, Sequence
+from typing import NamedTuple
+
+import torch
+from torch import Tensor, nn
+
+from torchdecopt.engine.params.layout import by_worker
+from torchdecopt.network.backend import GossipBackend
+from torchdecopt.network.mixing.route import Scratch
+
+
+class _Place(NamedTuple):
+    name: str
+    owner: nn.Module
+    attribute: str
+    tensor: Tensor | None  # None until the buffer has a value
+    persistent: bool
+
+
+class Buffers:
+    """Looks the buffers up afresh at each use, because modules replace them and ``Module.to`` does too."""
+
+    def __init__(self, module: nn.Module | None, backend: GossipBackend, gossiped: bool) -> None:
+        self.module, self.gossiped, self._backend = module, gossiped, backend
+        self._scratch = Scratch()
+
+    def everything(self) -> dict[str, Tensor]:
+        """All that have a value, by name, non-persistent ones included."""
+        return {place.name: place.tensor for place in self._places() if place.tensor is not None}
+
+    def saved(self) -> dict[str, Tensor]:
+        """Those of the module's ``state_dict``."""
+        return {place.name: place.tensor for place in self._places() if place.tensor is not None and place.persistent}
+
+    def shared(self) -> dict[str, Tensor]:
+        """Those that are gossiped."""
+        found = self.saved() if self.gossiped else {}
+        return {name: buffer for name, buffer in found.items() if buffer.is_floating_point() and buffer.numel()}
+
+    def read(self, like: Tensor) -> Tensor | None:
+        """The gossiped buffers as rows, if there are any."""
+        if not (buffers := list(self.shared().values())):
+            return None
+        rows, views = self._staged(buffers, like)
+        with torch.no_grad():
+            torch._foreach_copy_(views, buffers)
+        return rows.clone()
+
+    def write(self, rows: Tensor) -> None:
+        """The inverse of :meth:`read`. Entries that are unchanged keep any digits that the rows lack."""
+        buffers = list(self.shared().values())
+        staging, views = self._staged(buffers, rows)
+        staging.copy_(rows)
+        values = [
+            torch.where(b.to(view) == view, b.to(view.device), view) if b.itemsize > view.itemsize else view
+            for b, view in zip(buffers, views, strict=True)
+        ]
+        with torch.no_grad():
+            torch._foreach_copy_(buffers, values)
+
+    def first_nan(self) -> tuple[int, str]:
+        """The row and the name of a gossiped buffer that is known to hold a NaN."""
+        for name, buffer in self.shared().items():
+            rows = by_worker(buffer, self._backend).isnan().reshape(len(self._backend.workers), -1).any(1)
+            if rows.any():
+                return int(rows.int().argmax()), name
+        raise AssertionError("no buffer holds a NaN")
+
+    def checkpoint(self) -> Callable[[], None]:
+        """Return a function that puts the values back. A buffer that has changed shape meanwhile is left."""
+        kept = [(at, at.tensor, at.tensor.clone()) for at in self._places() if at.tensor is not None and at.persistent]
+
+        def put_back() -> None:
+            for place, tensor, value in kept:
+                now = getattr(place.owner, place.attribute, None)
+                if now is not None and (now.shape, now.dtype, tensor.shape) == (value.shape, value.dtype, value.shape):
+                    tensor.detach().copy_(value)
+                    if now is not tensor:  # the module has assigned another, which may be the user's own data
+                        setattr(place.owner, place.attribute, tensor)
+
+        return put_back
+
+    def match(self, names: Sequence[str | None]) -> list[str] | None:
+        """This module's names for the saved buffers, or ``None`` if they are another model's.
+
+        Buffers that a fresh module has yet to fill or register are among them. The saved ``names`` may be
+        unknown, or those of a differently wrapped module; the order then decides.
+        """
+        present, places = list(self.saved()), [place.name for place in self._places() if place.persistent]
+        known = [name for name in names if name is not None]
+        if len(known) == len(names) and set(present) <= set(known) and self.module is not None:
+            owners = dict(self.module.named_modules())
+            if all(name.rpartition(".")[0] in owners for name in known):
+                return known
+        return next((candidates for candidates in (present, places) if len(candidates) == len(names)), None)
+
+    def load(self, values: Mapping[str, Tensor], device: torch.device) -> None:
+        """Set buffers, by the names of :meth:`match`, from ``[workers, *shape]`` tensors of any shape."""
+        present = self.everything()
+        for name, rows in values.items():
+            assert self.module is not None
+            value, buffer = rows if self._backend.stacked else rows[0], present.get(name)
+            if buffer is None:
+                path, _, attribute = name.rpartition(".")
+                self.module.get_submodule(path).register_buffer(attribute, value.to(device, copy=True))
+            elif buffer.shape == value.shape:
+                buffer.detach().copy_(value)
+            else:
+                buffer.data = value.to(buffer, copy=True)
+
+    def require_holding(self, params: Sequence[Tensor]) -> None:
+        """Explain a step without gradients if the module has swapped ``params`` for others."""
+        if self.module is None or any(p.grad is not None for p in params):
+            return
+        if not {id(p) for p in params} & {id(p) for p in self.module.parameters()}:
+            raise RuntimeError(
+                "the module no longer holds this optimizer's parameters, as after "
+                "load_state_dict(assign=True); build the optimizer after replacing them"
+            )
+
+    def _staged(self, buffers: Sequence[Tensor], like: Tensor) -> tuple[Tensor, list[Tensor]]:
+        """Rows as wide as ``buffers``, and views of them in those shapes."""
+        sizes, shapes = [b.numel() // len(like) for b in buffers], [b.shape for b in buffers]
+        rows = self._scratch.get("rows", len(like), sum(sizes), like)
+        return rows, self._scratch.views(
+            shapes, lambda: [piece.view(shape) for piece, shape in zip(rows.split(sizes, 1), shapes, strict=True)]
+        )
+
+    def _places(self) -> Iterator[_Place]:
+        seen = set()
+        for path, owner in self.module.named_modules() if self.module is not None else ():
+            for attribute, tensor in owner._buffers.items():
+                if tensor is None or nn.parameter.is_lazy(tensor):
+                    tensor = None
+                elif id(tensor) in seen:
+                    continue
+                seen.add(id(tensor))
+                name = f"{path}.{attribute}" if path else attribute
+                yield _Place(name, owner, attribute, tensor, attribute not in owner._non_persistent_buffers_set)

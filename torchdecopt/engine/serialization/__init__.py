@@ -1,0 +1,1 @@
+"""Saving an optimizer's state, and loading that of any release."""

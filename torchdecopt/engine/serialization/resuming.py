@@ -1,0 +1,66 @@
+"""What the ranks settle at their first step after loading, since each loads by itself and knows only its own part."""
+
+import warnings
+from collections.abc import Sequence
+from typing import Any
+
+import torch
+from torch import Tensor
+
+from torchdecopt.engine.params import startup
+from torchdecopt.engine.params.layout import by_worker
+from torchdecopt.engine.run import Loaded, Run
+
+
+def warn_of_restart(reason: str) -> None:
+    """Say what a state that lacks some workers' own parts cannot bring back."""
+    warnings.warn(
+        f"{reason}, so the run does not resume exactly. All workers go on from the saved parameters, counters and "
+        "inner optimizer state; the tracker, the method's own momentum, self-tuning and the codec's copies restart. "
+        "For an exact resume on the same workers, save optimizer.gathered_state_dict(), or use a Checkpointer",
+        stacklevel=4,
+    )
+
+
+def with_own_values(run: Run, loaded: Loaded) -> Loaded:
+    """For a state from ``torch.distributed.checkpoint``, which goes on to load one mixed model into all workers."""
+    return loaded._replace(own=[rows.clone() for rows in _rows(run)])
+
+
+def settle(run: Run) -> None:
+    """Collective after a load, and otherwise nothing. If any rank lacked its own state, all restart the rule."""
+    if (loaded := run.loaded) is None:
+        return
+    backend = run.backend
+    activity = f"round {run.mixer.tally.rounds + 1} of {run.mixer.name}, at its first step after load_state_dict()"
+    with backend.naming_collectives(activity):
+        marks = [startup.checksum(rows) for rows in loaded.own]
+        reasons, all_marks = zip(*backend.gather([loaded.lacking, marks]), strict=True)
+        run.loaded = None
+        _take_back(_rows(run), loaded.own, all_marks)
+        if reason := next(filter(None, reasons), None):
+            if loaded.lacking is None:
+                warn_of_restart(reason)
+            _restart(run)
+
+
+def _rows(run: Run) -> list[Tensor]:
+    return [by_worker(tensor, run.backend) for tensor in (*run.layout.params, *run.buffers.saved().values())]
+
+
+def _take_back(rows: Sequence[Tensor], own: Sequence[Tensor], all_marks: Sequence[Sequence[Any]]) -> None:
+    """A tensor that holds exactly what another rank saved was not set by the user, and gets its own value back."""
+    for k, (tensor, value) in enumerate(zip(rows, own, strict=False)):
+        if tensor.shape == value.shape and [startup.checksum(tensor)] in (marks[k : k + 1] for marks in all_marks):
+            tensor.copy_(value)
+
+
+@torch.no_grad()
+def _restart(run: Run) -> None:
+    """From the workers' mean, which gives a codec's copies a common point to start from."""
+    layout = run.layout
+    x = layout.read()
+    for slot, view in zip(layout.slots, layout.views(run.backend.mean(x).expand_as(x).contiguous()), strict=True):
+        slot.overwrite(view)
+    run.restart(layout)
+    run.traffic.note_origin()

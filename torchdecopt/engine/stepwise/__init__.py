@@ -1,0 +1,1 @@
+"""The minibatch engine, which works in place on fragments of the model."""

@@ -1,0 +1,1 @@
+"""What the app's workers minimise: losses and their gradients."""

@@ -1,0 +1,1 @@
+"""One run of the app: building it, its loop, its evaluation and its files."""

@@ -1,0 +1,94 @@
+"""The code for second moments, which span many orders of magnitude and need few digits."""
+
+from collections.abc import Iterator
+
+import torch
+from torch import Tensor
+
+from torchdecopt.network.compression import packing
+from torchdecopt.network.compression.codec import BLOCK, chunks
+from torchdecopt.network.compression.packing import Fields
+
+_BITS = 4
+_LEVELS = 2**_BITS - 1  # and the code 0, for zero
+_OCTAVE = 2.0**23  # a float32's bits, read as a whole number, grow by this much when it doubles
+_RANGE = 24 * _OCTAVE  # below a block's largest second moment; smaller ones count as zero
+_INFINITE = 255 * _OCTAVE
+_END_UNIT = 2.0**16  # a block's two ends travel as their leading 16 bits
+
+
+class LogCode:
+    """Second moments, ``[rows, n]`` of whole blocks, as 4 bits of their logarithm within each block's range.
+
+    The logarithm is the number's own bits in float32, which is right to a tenth of an octave and costs nothing.
+    A block of NaN stands for a parameter whose optimizer has no state yet.
+    """
+
+    def size(self, n: int) -> int:
+        """The bytes of a row."""
+        return n * _BITS // 8 + packing.aligned(n // BLOCK * 4)
+
+    def encode(self, moments: Tensor) -> list[Tensor]:
+        """The fields of a message."""
+        blocks = moments.view(len(moments), -1, BLOCK)
+        codes = blocks.new_empty(blocks.shape, dtype=torch.int8)
+        ends = torch.cat([_round(chunk, out) for chunk, out in zip(chunks(blocks), chunks(codes), strict=True)], 1)
+        return [packing.pack(codes.view(torch.uint8).flatten(1), _BITS), ends.flatten(1)]
+
+    def estimate(self, fields: Fields, own: Tensor) -> Tensor:
+        """The senders' moments. Where the receiver's ``own`` have the same code, they are the best guess.
+
+        So moments that agree stay as they are, and rounding does not build up from one exchange to the next.
+        """
+        estimates = own.new_empty(own.shape)
+        for out, (_, heard) in zip(chunks(estimates.view(len(own), -1, BLOCK)), self._each(fields, own), strict=True):
+            out.copy_(heard)
+        return estimates
+
+    def move_towards(self, fields: Fields, own: Tensor, weight: Tensor) -> None:
+        """Move ``own`` by ``weight``, ``[rows, 1, 1]``, towards the :meth:`estimate`."""
+        for chunk, heard in self._each(fields, own):
+            chunk.lerp_(heard, weight)
+
+    def _each(self, fields: Fields, own: Tensor) -> Iterator[tuple[Tensor, Tensor]]:
+        data, n = fields.take(own.shape[1] * _BITS // 8, torch.uint8), own.shape[1]
+        ends = fields.take(n // BLOCK * 2, torch.int16).reshape(len(own), -1, 2)
+        codes = packing.unpack(data, _BITS, data.new_empty(len(own), n)).view(len(own), -1, BLOCK)
+        for chunk, *message in zip(*map(chunks, (own.view(codes.shape), codes, ends)), strict=True):
+            yield chunk, _estimate(chunk, *message)
+
+
+def _round(blocks: Tensor, out: Tensor) -> Tensor:
+    """Write the codes to ``out``, and return the blocks' ends."""
+    logs = _logarithms(blocks)
+    high = logs.amax(2, keepdim=True)
+    floor = (high - _RANGE).clamp_(min=0)
+    low = torch.threshold_(logs - floor, 0, _RANGE).amin(2, keepdim=True).add_(floor)
+    ends = torch.cat([low, high], 2).div_(_END_UNIT).clamp_(max=2**15 - 1).to(torch.int16)
+    out.copy_(_codes(logs, *_grid(ends)).clamp_(max=_LEVELS))
+    return ends
+
+
+def _estimate(own: Tensor, codes: Tensor, ends: Tensor) -> Tensor:
+    codes, (zero, step) = codes.float(), _grid(ends)
+    finite = (ends[..., 1:] < _INFINITE / _END_UNIT).float()
+    differs = _codes(_logarithms(own), zero, step).sub_(codes).abs_().clamp_(max=1).mul_(finite)
+    logs = torch.threshold_(codes, 0, -_INFINITE).mul_(step).add_(zero).clamp_(0, _INFINITE - _OCTAVE)
+    heard = logs.int().view(torch.float32).to(own.dtype)
+    return torch.lerp(own, heard, differs.to(own.dtype), out=heard)
+
+
+def _logarithms(blocks: Tensor) -> Tensor:
+    return blocks.float().view(torch.int32).bitwise_and(2**31 - 1).float()
+
+
+def _grid(ends: Tensor) -> tuple[Tensor, Tensor]:
+    """Where the code 0 lies, and the step. The ends were rounded down, which must stay within half a step."""
+    low, high = (ends * _END_UNIT).float().split(1, 2)
+    step = ((high - low) / (_LEVELS - 1)).clamp_(min=4 * _END_UNIT)
+    return low - step, step
+
+
+def _codes(logs: Tensor, zero: Tensor, step: Tensor) -> Tensor:
+    """In place. Above the range, a code that no sender has."""
+    return logs.sub_(zero).div_(step).round_().clamp_(min=0)

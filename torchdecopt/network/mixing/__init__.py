@@ -1,0 +1,1 @@
+"""Running a gossip operator on a message, exact or coded."""

@@ -1,0 +1,1 @@
+"""Moving tensors between ranks: transports, labels and collectives."""
