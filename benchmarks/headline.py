@@ -17,7 +17,7 @@ from hydra import compose, initialize_config_dir
 import torchdecopt as tdo
 from torchdecopt.experiment.app import CONF
 from torchdecopt.experiment.report.figures import convergence, png
-from torchdecopt.experiment.report.runs import Curve, Run
+from torchdecopt.experiment.report.runs import Curve, StoredRun
 from torchdecopt.experiment.training.job import Job
 from torchdecopt.experiment.training.ranks import backend_for
 
@@ -157,7 +157,9 @@ def main():
             gradients, sent = (statistics.median(lines[-1][cost] for lines in runs) for cost in COSTS[1:])
             row(name, statistics.median(each), round(gradients), sent / 1e6, each, settings[name])
         if args.figure and problem == "mnist":
-            curves = [Curve(name, [Run(Path(), {}, "converged", lines) for lines in traces[name]]) for name in DRAWN]
+            curves = [
+                Curve(name, [StoredRun(Path(), {}, "converged", lines) for lines in traces[name]]) for name in DRAWN
+            ]
             figure = convergence(curves, "grad_norm", tolerance, COSTS)
             for ax, cost in zip(figure.axes, COSTS, strict=False):
                 ax.set_xlim(0, 1.3 * max(lines[-1][cost] for name in DRAWN[:-1] for lines in traces[name]))

@@ -9,7 +9,7 @@ from unlike import EXACT, Squares, adopting, optimum, step
 
 import torchdecopt as tdo
 from torchdecopt import Faults, Topology
-from torchdecopt.network.faults import Schedule
+from torchdecopt.network.faults import FaultSchedule
 from torchdecopt.network.subgraph import among
 
 RING = Topology.ring(6)
@@ -120,11 +120,11 @@ def test_the_gap_in_the_graph_is_closed():
 
 
 def test_the_schedule_has_the_rates_asked_for_and_keeps_its_quorum():
-    schedule = Schedule(Faults(leave=0.01, away=10, until=3000), 50)
+    schedule = FaultSchedule(Faults(leave=0.01, away=10, until=3000), 50)
     counts = [len(schedule.alive(round)) for round in range(1, 3002)]
     assert sum(counts[:-1]) / 3000 == pytest.approx(50 / 1.1, rel=0.01) and counts[-1] == 50
     assert len(schedule.alive(17)) == counts[16]
-    crowded = Schedule(Faults([(0, 20, 30), (1, 20, 40)], leave=0.5), 6)
+    crowded = FaultSchedule(Faults([(0, 20, 30), (1, 20, 40)], leave=0.5), 6)
     assert {len(crowded.alive(round)) for round in range(1, 60)} == {4}
 
 

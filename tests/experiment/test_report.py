@@ -9,7 +9,7 @@ from conftest import read_run
 
 from torchdecopt.experiment.report import figures
 from torchdecopt.experiment.report.cli import main
-from torchdecopt.experiment.report.runs import Curve, Run, differing, find, group, trend
+from torchdecopt.experiment.report.runs import Curve, StoredRun, differing, find, group, trend
 
 
 class Parsed(HTMLParser):
@@ -81,7 +81,7 @@ def test_the_fitted_exponent():
             "grad_evals": 1,
             "seconds": 1,
         }
-        return Run(Path(), {"resolved": {}, "overrides": [], "constants": {"kappa": kappa}}, "converged", [line])
+        return StoredRun(Path(), {"resolved": {}, "overrides": [], "constants": {"kappa": kappa}}, "converged", [line])
 
     assert trend(Curve("", [run(k) for k in (10, 300, 50)]), "kappa", "grad_norm", 1e-3)[2] == pytest.approx(0.5)
 

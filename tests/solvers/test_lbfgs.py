@@ -7,6 +7,7 @@ import torch
 from cases import CASES, GRAPH, Logistic
 
 import torchdecopt as tdo
+from torchdecopt.solvers import closure_solvers
 from torchdecopt.solvers.subproblem import Subproblem
 
 DOUBLE = {"dtype": torch.float64}

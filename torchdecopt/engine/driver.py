@@ -104,7 +104,7 @@ class Driver(Run):
         if not overflow:
             with undone_on_failure(self.forget_edits):
                 scope = Scope(self.layout.only(keys), self.groups, self.peak_lr)
-                work.step(self.rule.aim(self.state), scope, scale, self.traffic.factor)
+                work.step(self.rule.proximal_terms(self.state), scope, scale, self.traffic.factor)
         elif scale is not None:
             groups.unscale(self.groups, scale)
         work.phase += 1
@@ -130,7 +130,7 @@ class Driver(Run):
         self.prepare()
         self.await_message()
         # Without a correction, gossip goes on towards the right optimum, and so keeps a codec's savings.
-        exact = self.traffic.codec is None or self.rule.aim(self.state).correction is not None
+        exact = self.traffic.codec is None or self.rule.proximal_terms(self.state).correction is not None
         self.joined = joining.Join(self.mixer, self._serve, self.layout.zeros(1), exact)
         try:
             with self.joined.block():
@@ -170,7 +170,7 @@ class Driver(Run):
                 join.state_before = join.state_before or self.state
             if join and join.uneven:
                 join.trained |= self.thawed
-            stepped = work.close(self.rule.aim(self.state), neutral=overflow or (left and not thinned))
+            stepped = work.close(self.rule.proximal_terms(self.state), neutral=overflow or (left and not thinned))
             self.traffic.sample(stepped and not overflow)
             presence = self.layout.zeros(1) + (stepped or not left) if thinned else None
             context = self.context(self.layout.only(keys), presence=presence)

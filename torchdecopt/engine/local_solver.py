@@ -54,7 +54,7 @@ class Task(NamedTuple):
     correction: Tensor
     lam: float
     memory: Tensor  # [workers, 1], what the last result left for the solver; zeros at first
-    pairs: State | None = None  # likewise; see ``Work.first_pairs``
+    pairs: State | None = None  # likewise; see ``LocalSolver.first_pairs``
     reach: Reach | None = None
 
 
@@ -71,7 +71,7 @@ class Result(NamedTuple):
     concavity: Tensor | None = None  # [workers, 1], the most that the loss curved down, if the task had a reach
 
 
-class Aim(NamedTuple):
+class ProximalTerms(NamedTuple):
     """What local steps must know of the task before the round that poses it.
 
     Attributes:
@@ -85,7 +85,7 @@ class Aim(NamedTuple):
     lead: Tensor | None = None
 
 
-class Work:
+class LocalSolver:
     """The local work of a rule. This base class does none, and has no state.
 
     Attributes:
@@ -132,7 +132,7 @@ class Work:
         """The inverse of :meth:`export`, for all the hosted workers."""
 
 
-class StepwiseWork(Work, ABC):
+class StepwiseSolver(LocalSolver, ABC):
     """Work that is spread over calls of ``step()``. The rule's round runs once they are all taken.
 
     Attributes:
@@ -146,11 +146,11 @@ class StepwiseWork(Work, ABC):
     progress: State
 
     @abstractmethod
-    def step(self, aim: Aim, scope: Scope, scale: Tensor | None, factor: float) -> None:
+    def step(self, aim: ProximalTerms, scope: Scope, scale: Tensor | None, factor: float) -> None:
         """Step, with ``factor`` times the ``lr``, on ``.grad``, which a GradScaler has multiplied by ``scale``."""
 
     @abstractmethod
-    def close(self, aim: Aim, neutral: bool) -> bool:
+    def close(self, aim: ProximalTerms, neutral: bool) -> bool:
         """Get ready for the rule's round, and return whether any step was taken.
 
         Without a step, the worker reports a zero gradient or, if ``neutral``, one that cancels its correction.

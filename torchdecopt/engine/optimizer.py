@@ -11,7 +11,7 @@ from torchdecopt import checks
 from torchdecopt.engine.convergence import Convergence, Judge
 from torchdecopt.engine.driver import Driver
 from torchdecopt.engine.link import Fault
-from torchdecopt.engine.local_solver import StepwiseWork
+from torchdecopt.engine.local_solver import StepwiseSolver
 from torchdecopt.engine.params import groups, startup
 from torchdecopt.engine.params.buffers import Buffers
 from torchdecopt.engine.params.layout import by_worker
@@ -135,14 +135,14 @@ class DecentralizedOptimizer(HookedOptimizer):
         if isinstance(params, nn.Module):
             module, params = params, params.parameters()
         self.backend, self._judge = rule.backend, Judge()
-        stepwise = rule.work if isinstance(rule.work, StepwiseWork) else None
+        stepwise = rule.local_solver if isinstance(rule.local_solver, StepwiseSolver) else None
         self._takes_prox = rule.supports.prox and stepwise is None
         if codec is not None and not rule.supports.codec:
             raise ValueError(f"{type(self).__name__} misses the optimum with a codec; drop it, or use Mudag")
         traffic = Traffic(stepwise, codec, overlap, share_moments, rescale, rule.settings.get("outer_momentum", 0))
         self._adopted: torch.optim.Optimizer | None = None
-        if (adopted := rule.work.adopted) is None:
-            super().__init__(params, {"weight_decay": 0.0, **rule.work.defaults, **rule.defaults})
+        if (adopted := rule.local_solver.adopted) is None:
+            super().__init__(params, {"weight_decay": 0.0, **rule.local_solver.defaults, **rule.defaults})
         else:
             super().__init__([{"params": adopted.param_groups[0]["params"][:1]}], {})
             self._follow(adopted)
@@ -227,7 +227,7 @@ class DecentralizedOptimizer(HookedOptimizer):
     def correction(self) -> Tensor:
         """In the SPDO and SONATA families, a copy of ``h``, ``[workers, d]``. It sums to zero over all workers."""
         self._driver.await_message()
-        if (h := self._driver.rule.aim(self._driver.state).correction) is None:
+        if (h := self._driver.rule.proximal_terms(self._driver.state).correction) is None:
             raise AttributeError(f"{type(self).__name__} has no correction")
         return h.clone()
 
@@ -303,7 +303,7 @@ class DecentralizedOptimizer(HookedOptimizer):
         if self._adopted is not None:
             return self._adopted.add_param_group(param_group)
         groups.check(param_group, self.defaults, type(self).__name__, self._takes_prox)
-        super().add_param_group(dict(param_group) if "lr" in self.defaults else groups.Group(param_group))
+        super().add_param_group(dict(param_group) if "lr" in self.defaults else groups.GroupWithoutLR(param_group))
 
     def _follow(self, adopted: torch.optim.Optimizer) -> None:
         self._adopted, self.defaults = adopted, adopted.defaults

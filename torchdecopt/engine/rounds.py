@@ -23,7 +23,7 @@ def take(run: Run, context: Context, retry: str) -> None:
     gossip, part = run.rule.only_gossip, context.scope.layout
     subject, note = run.subject(part)
     with run.mixer.round(subject, "; ".join(filter(None, [retry and f"again, after {retry}", note]))):
-        if run.rule.work.alone:
+        if run.rule.local_solver.alone:
             _take_news(run, context.link)
         elif gossip is not None and part is run.layout and context.link.moves_in_place(gossip):
             _gossip_in_place(run, context, gossip)
@@ -62,7 +62,7 @@ def _run_rule(run: Run, context: Context) -> None:
     # Local steps are taken before the round, and stand.
     undo: list[Callable[[], None]] = []
     if run.stepwise is None:
-        undo = [partial(part.write, x), run.buffers.checkpoint(), run.rule.work.checkpoint()]
+        undo = [partial(part.write, x), run.buffers.checkpoint(), run.rule.local_solver.checkpoint()]
     with undone_on_failure(*undo):
         run.state, new = apply_rule()
     part.write(new)

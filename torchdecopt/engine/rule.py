@@ -8,7 +8,7 @@ from typing import Any, ClassVar, Generic, NamedTuple
 from torch import Tensor
 
 from torchdecopt.engine.link import Link
-from torchdecopt.engine.local_solver import Aim, Scope, Work
+from torchdecopt.engine.local_solver import LocalSolver, ProximalTerms, Scope
 from torchdecopt.engine.objective import Objective
 from torchdecopt.engine.params.layout import Layout
 from torchdecopt.engine.state import S
@@ -25,7 +25,7 @@ class Supports(NamedTuple):
     changing_graphs: bool = False  # symmetric ones, such as one_peer's
     outer_loop: bool = True  # false for a rule with momentum of its own
     codec: bool = True  # false where the messages never come to agree, so that their rounding would bias the result
-    lost_workers: bool = False  # needs ``regraph``, and ``with_correction`` if ``aim`` names one
+    lost_workers: bool = False  # needs ``regraph``, and ``with_correction`` if ``proximal_terms`` names one
 
 
 class Pace(NamedTuple):
@@ -78,7 +78,7 @@ class Rule(ABC, Generic[S]):
         self.backend, self.topology = backend, self.accepted(backend)
         self.settings: dict[str, Any] = {}
         self.defaults: dict[str, Any] = {}
-        self.work = Work()
+        self.local_solver = LocalSolver()
         self.wrapper = "none"
         self.only_gossip: Gossip | None = None
 
@@ -115,9 +115,9 @@ class Rule(ABC, Generic[S]):
         """Advice to an outer loop."""
         return Pace(None, 2)
 
-    def aim(self, state: S) -> Aim:
+    def proximal_terms(self, state: S) -> ProximalTerms:
         """The linear and quadratic terms of the next subproblem."""
-        return Aim()
+        return ProximalTerms()
 
     def regraph(self, topology: Topology) -> None:
         """Work on the graph among the present workers from now on."""

@@ -10,7 +10,7 @@ from torch import Tensor, nn
 
 from torchdecopt.engine import overlap
 from torchdecopt.engine.link import Fault, Link
-from torchdecopt.engine.local_solver import Scope, StepwiseWork
+from torchdecopt.engine.local_solver import Scope, StepwiseSolver
 from torchdecopt.engine.membership import joining
 from torchdecopt.engine.objective import LossGradient, Objective
 from torchdecopt.engine.params import groups, startup, wrappers
@@ -66,7 +66,7 @@ class Run:
     ) -> None:
         self.name, self.rule, self.groups, self.buffers, self._raises = name, rule, param_groups, buffers, raises
         self.backend, self.traffic = (backend := rule.backend), traffic
-        self.stepwise = rule.work if isinstance(rule.work, StepwiseWork) else None
+        self.stepwise = rule.local_solver if isinstance(rule.local_solver, StepwiseSolver) else None
         params, self._first_buffers = [p for _, p in unique_parameters(param_groups)], self._buffer_shapes()
         wrappers.require_whole(params)
         changeable = {
@@ -78,14 +78,16 @@ class Run:
             self.mixer = Mixer(backend, name, {**self.setup(), **changeable, "sync": sync})
             require_rows([*params, *buffers.saved().values()], backend)
             if sync:
-                startup.start_from_worker_0(backend, param_groups, buffers, whole_module=rule.work.adopted is not None)
+                startup.start_from_worker_0(
+                    backend, param_groups, buffers, whole_module=rule.local_solver.adopted is not None
+                )
         self.grad_evals = torch.zeros(len(backend.workers), dtype=torch.float64, device="cpu")
         self.fault: Fault | None = None
         self.thawed: set[int] = set()
         self.last_trained: list[int] = []
         self.peak_lr: float | None = None
         if all(group.get("lr") is not None for group in param_groups):
-            self.peak_lr = max(groups.peak_lr(param_groups), rule.work.announced_lr)
+            self.peak_lr = max(groups.peak_lr(param_groups), rule.local_solver.announced_lr)
         self.members, self.regroupings, self.regrouped_at = list(range(backend.topology.n)), 0, 0
         self.mean, self.synced, self._watch = MeanModel(backend), sync, wrappers.Watch()
         self.loaded: Loaded | None = None
@@ -99,7 +101,7 @@ class Run:
         if self.buffers.module is None:
             self.buffers.module = module
             self._first_buffers = self._buffer_shapes()
-        if self.synced and not self.started and self.rule.work.adopted is None:
+        if self.synced and not self.started and self.rule.local_solver.adopted is None:
             with self.backend.naming_collectives("the start of training"):
                 startup.start_from_worker_0(self.backend, self.groups, self.buffers, whole_module=True)
 
@@ -145,12 +147,12 @@ class Run:
 
     def layout_of(self, keys: Sequence[int] | None = None) -> Layout:
         """A new layout of the parameters with these ``keys``; by default the trainable ones."""
-        return Layout(self.groups, self.backend, keys, masters=not self.rule.work.alone)
+        return Layout(self.groups, self.backend, keys, masters=not self.rule.local_solver.alone)
 
     def restart(self, layout: Layout, rule: Rule[Any] | None = None) -> None:
         """Start the rule, or another, afresh from the parameters. The inner optimizer keeps its state."""
         self.rule = rule or self.rule
-        self.rule.work.bind(layout)
+        self.rule.local_solver.bind(layout)
         self.thawed &= set(layout.keys)
         self.adopt(layout, self.rule.init(layout.read()), {})
 

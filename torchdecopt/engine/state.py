@@ -36,7 +36,7 @@ class State:
     prefix: ClassVar[str] = ""
     optional: ClassVar[bool] = False
 
-    def but(self, **changes: Any) -> Self:
+    def replace(self, **changes: Any) -> Self:
         """A copy with some fields changed."""
         return dataclasses.replace(self, **changes)
 
@@ -67,7 +67,7 @@ def pruned(state: S, keys: Container[str]) -> S:
     """``state`` without the optional parts of which ``keys`` holds nothing."""
     parts = {name: part for name, part in vars(state).items() if isinstance(part, State)}
     gone = {name for name, part in parts.items() if part.optional and not any(key in keys for key in flatten(part))}
-    return state.but(**{name: None if name in gone else pruned(part, keys) for name, part in parts.items()})
+    return state.replace(**{name: None if name in gone else pruned(part, keys) for name, part in parts.items()})
 
 
 def map_vectors(state: S, function: Callable[[str, Tensor], Tensor]) -> S:
@@ -107,7 +107,7 @@ def _mapped(state: S, function: Callable[[str, Any, Role | None], Any]) -> S:
             changes[name] = _mapped(value, function)
         elif value is not None:
             changes[name] = function(state.prefix + name, value, role)
-    return state.but(**changes)
+    return state.replace(**changes)
 
 
 @cache

@@ -6,20 +6,20 @@ from typing import Any
 from torch import Tensor
 
 from torchdecopt import checks
-from torchdecopt.engine.local_solver import StepwiseWork
+from torchdecopt.engine.local_solver import StepwiseSolver
 from torchdecopt.engine.params.layout import Groups, Layout
 from torchdecopt.engine.params.startup import checksum
 from torchdecopt.engine.stepwise.moments import Moments, second_moments
 from torchdecopt.engine.stepwise.rescaling import Rescaling, Scale, adaptive
 from torchdecopt.network.compression.codec import Blocks, Quantize
-from torchdecopt.network.compression.references import Coding, Copies
+from torchdecopt.network.compression.references import Coding, ReferenceCache
 from torchdecopt.network.gossip import Gossip, PlainGossip
 from torchdecopt.network.mixing.mixer import Mixer
 
 MOMENT_STEPS = 20  # in which each second moment goes through a whole cycle of graphs
 # With local steps, the gradients' own noise hides that of rounding. Two workers, who agree after every
 # exchange, bear the most; a worker that adds up the errors of several neighbours, the least.
-_TWO_WORKER_BITS, _PAIR_BITS, _NOISY_BITS = 2, 3, 4
+_TWO_WORKER_BITS, _PAIR_BITS, _STOCHASTIC_BITS = 2, 3, 4
 _EXACT_BITS = 6  # with a closure; a polynomial's gossip fails at 4, and needs one more for every fourfold length
 _SHORT_POLYNOMIAL = 16  # exchanges
 _BUFFER_SHARE, _FEW_BUFFERS = 1 / 256, 128  # uncoded buffers take turns beyond this share of the model, or count
@@ -30,7 +30,7 @@ class Traffic:
 
     def __init__(
         self,
-        work: StepwiseWork | None,
+        work: StepwiseSolver | None,
         codec: Quantize | None,
         overlap: bool,
         share_moments: bool,
@@ -77,9 +77,9 @@ class Traffic:
     def bind(self, mixer: Mixer, layout: Layout) -> None:
         """Start afresh with ``layout``."""
         self._mixer, self._layout, self._parts = mixer, layout, {}
-        mixer.copies = None if self.codec is None else Copies(Blocks(layout.sizes), layout.zeros(0))
+        mixer.references = None if self.codec is None else ReferenceCache(Blocks(layout.sizes), layout.zeros(0))
         self.regraph()
-        self.scale = self.rescaling.init().but(factor=self.factor) if self.rescaling else None
+        self.scale = self.rescaling.init().replace(factor=self.factor) if self.rescaling else None
 
     def regraph(self) -> None:
         """Follow the mixer's graph."""
@@ -92,34 +92,34 @@ class Traffic:
 
     def note_origin(self) -> None:
         """While all workers are alike: note the parameters, from which the codec's copies can start."""
-        if (copies := self._mixer.copies) is not None:
-            copies.origin, copies.origin_round = self._layout.read(), self._mixer.tally.rounds
+        if (references := self._mixer.references) is not None:
+            references.origin, references.origin_round = self._layout.read(), self._mixer.tally.rounds
 
     def check_origin(self) -> None:
         """Before every round. Before the first, a collective: the origin is of use only if all workers had it."""
-        copies, rounds = self._mixer.copies, self._mixer.tally.rounds
-        if copies is None:
+        references, rounds = self._mixer.references, self._mixer.tally.rounds
+        if references is None:
             return
         if not rounds:
-            own = [None] if (origin := copies.origin) is None else [checksum(row) for row in origin]
+            own = [None] if (origin := references.origin) is None else [checksum(row) for row in origin]
             if len({mark for marks in self._mixer.backend.gather(own, round=1) for mark in marks}) > 1:
-                copies.origin = None
-        elif rounds > copies.origin_round + self._mixer.topology.period:  # by now every link has its copy
-            copies.origin = None
+                references.origin = None
+        elif rounds > references.origin_round + self._mixer.topology.period:  # by now every link has its copy
+            references.origin = None
 
     def coding(self, part: Layout, gossip: Gossip) -> Coding | None:
         """How to code a message about ``part`` of the parameters."""
         if self.codec is None:
             return None
-        noisy = self._work is not None
-        if noisy and isinstance(gossip, PlainGossip):
+        stochastic = self._work is not None
+        if stochastic and isinstance(gossip, PlainGossip):
             topology = self._mixer.topology
-            fewest = _TWO_WORKER_BITS if topology.n == 2 else _PAIR_BITS if topology.pairwise else _NOISY_BITS
+            fewest = _TWO_WORKER_BITS if topology.n == 2 else _PAIR_BITS if topology.pairwise else _STOCHASTIC_BITS
         else:
             fewest = _EXACT_BITS + max(0, math.ceil(math.log(gossip.steps / _SHORT_POLYNOMIAL, 4)))
         keys = set(part.keys)
         chosen = None if part is self._layout else [k for k, key in enumerate(self._layout.keys) if key in keys]
-        return Coding(self.codec.bits or fewest, self._of(part)[0], chosen, noisy)
+        return Coding(self.codec.bits or fewest, self._of(part)[0], chosen, stochastic)
 
     def moments(self, part: Layout, groups: Groups) -> Moments | None:
         """The second moments whose turn it is."""

@@ -74,7 +74,7 @@ class Problem:
 
 
 @dataclass
-class Faults:
+class FaultsConfig:
     absences: list[Any] = field(default_factory=list)
     leave: float = 0.0
     away: float = 20.0
@@ -131,7 +131,7 @@ class Config:
     elastic: bool = False
     min_workers: int | None = None
     patience: float | None = None
-    faults: Faults = field(default_factory=Faults)
+    faults: FaultsConfig = field(default_factory=FaultsConfig)
     diagnose: bool = False
     progress: bool = True
     tensorboard: bool = False
@@ -175,7 +175,9 @@ def validate(cfg: DictConfig) -> None:
     if cfg.report.metric == "test_loss" and "context" not in cfg.dataset:
         raise ValueError("report.metric=test_loss is for dataset=text; use test_accuracy")
     faults = cfg.faults
-    if not faults.leave and (faults.away != Faults.away or (faults.until is not None and not simulates_faults(cfg))):
+    if not faults.leave and (
+        faults.away != FaultsConfig.away or (faults.until is not None and not simulates_faults(cfg))
+    ):
         raise ValueError("faults.away and faults.until shape random faults, and none are on; add faults.leave=0.01")
     if cfg.patience is not None and not cfg.elastic:
         raise ValueError("patience is for elastic=true; drop it")

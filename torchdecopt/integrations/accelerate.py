@@ -9,7 +9,7 @@ from accelerate import Accelerator
 from accelerate.scheduler import AcceleratedScheduler
 from torch import nn
 
-from torchdecopt.integrations.accelerator import OwnFiles, Preparation
+from torchdecopt.integrations.accelerator import AcceleratorOverrides, OwnFiles
 from torchdecopt.integrations.common import Plan, mean_state_dict, overridden
 
 __all__ = ["prepare"]
@@ -33,7 +33,7 @@ def prepare(accelerator: Accelerator, *objects: Any, timeout: float = 300.0, **o
     plan, models = Plan(timeout, **options), [item for item in objects if isinstance(item, nn.Module)]
     if models and not any(isinstance(item, torch.optim.Optimizer) for item in objects):
         raise ValueError("a model without its optimizer would train alone on each rank; pass both in one call")
-    preparation = Preparation(accelerator, plan, partial(_module_of, models))
+    preparation = AcceleratorOverrides(accelerator, plan, partial(_module_of, models))
     # An optimizer's start-up messages need its model to be on its device.
     order = sorted(range(len(objects)), key=lambda k: not isinstance(objects[k], nn.Module))
     with overridden(accelerator, **preparation.overrides):

@@ -27,7 +27,7 @@ class PreparedOptimizer(AcceleratedOptimizer):
         return getattr(self.optimizer, name)
 
 
-class Preparation:
+class AcceleratorOverrides:
     """Stands in for an accelerator's ``prepare_*`` methods.
 
     Args:

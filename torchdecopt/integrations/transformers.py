@@ -6,7 +6,7 @@ from typing import Any
 
 from transformers import Trainer
 
-from torchdecopt.integrations.accelerator import OwnFiles, Preparation
+from torchdecopt.integrations.accelerator import AcceleratorOverrides, OwnFiles
 from torchdecopt.integrations.common import OPTIONS, Plan, mean_model, methods, overridden
 
 __all__ = ["DecentralizedTrainer"]
@@ -41,7 +41,7 @@ class DecentralizedTrainer(Trainer):
     def create_accelerator_and_postprocess(self) -> None:
         super().create_accelerator_and_postprocess()
         self._plan = Plan(self.args.ddp_timeout, **self._options)
-        self._preparation = Preparation(self.accelerator, self._plan, lambda optimizer: self.model)
+        self._preparation = AcceleratorOverrides(self.accelerator, self._plan, lambda optimizer: self.model)
         self._files = OwnFiles(self.accelerator)
         vars(self.accelerator).update(self._preparation.overrides)
 

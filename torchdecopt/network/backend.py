@@ -5,15 +5,15 @@ from collections.abc import Mapping
 from torch import Tensor
 
 from torchdecopt.network import subgraph
-from torchdecopt.network.faults import Faults, Schedule
+from torchdecopt.network.faults import Faults, FaultSchedule
 from torchdecopt.network.gossip import Gossip, PlainGossip
 from torchdecopt.network.mixing.mixer import Mixer
 from torchdecopt.network.mixing.streams import Streams
 from torchdecopt.network.topology import Topology
-from torchdecopt.network.transport.channel import Transport
+from torchdecopt.network.transport.channel import Channel
 
 
-class GossipBackend(Transport):
+class GossipBackend(Channel):
     """Hosts a contiguous block of a topology's workers, and moves tensors between ranks.
 
     A new transport implements :meth:`transfer`; gossip and the collectives are built on it. Before each
@@ -27,7 +27,7 @@ class GossipBackend(Transport):
         bytes_sent: bytes sent to neighbours, as a mean per worker, wherever those neighbours are hosted.
     """
 
-    schedule: Schedule | None = None  # of a simulation's faults
+    schedule: FaultSchedule | None = None  # of a simulation's faults
 
     def __init__(self, topology: Topology, rank: int, world_size: int, stacked: bool) -> None:
         super().__init__(topology, rank, world_size, stacked)
@@ -88,7 +88,7 @@ class InProcessBackend(GossipBackend):
         super().__init__(topology, rank=0, world_size=1, stacked=True)
         if faults is not None:
             subgraph.require_undirected(topology)
-            self.schedule = Schedule(faults, topology.n)
+            self.schedule = FaultSchedule(faults, topology.n)
 
     def mean(self, rows: Tensor, *, round: int | None = None) -> Tensor:
         return super().mean(rows if len(self.alive) == self.topology.n else rows[self.alive], round=round)

@@ -73,7 +73,7 @@ def quorum(workers: int, min_workers: int | None) -> int:
     return min_workers or workers // 2 + 1
 
 
-class Schedule:
+class FaultSchedule:
     """The faults of each round on one topology."""
 
     def __init__(self, faults: Faults, n: int) -> None:

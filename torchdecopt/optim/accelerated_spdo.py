@@ -17,7 +17,7 @@ from torchdecopt.prox import ProxLike
 from torchdecopt.solvers.closure_solvers import Inner
 from torchdecopt.tuning import restarts
 
-_NOISY_MOMENTUM = 0.3  # the default cap with local steps
+_STOCHASTIC_MOMENTUM = 0.3  # the default cap with local steps
 
 
 @dataclass(frozen=True, kw_only=True)
@@ -35,11 +35,11 @@ class AcceleratedSPDORule(ProximalRule[AcceleratedState]):
     def __init__(self, backend: GossipBackend, options: Options, max_momentum: float | None) -> None:
         super().__init__(backend, options)
         if max_momentum is None:
-            max_momentum = _NOISY_MOMENTUM if self.noisy else 1.0
+            max_momentum = _STOCHASTIC_MOMENTUM if self.stochastic else 1.0
         cap = self.settings["max_momentum"] = checks.number("max_momentum", max_momentum, zero=True, most=1)
         self._most_scaled_q = cap / (1 - cap) ** 2 if cap < 1 else math.inf  # λq at that momentum
-        self._adaptive = not self.noisy and (self.mu is None or self.self_tuning)
-        self._memoryless = not self.noisy and not cap  # every round then starts from x
+        self._adaptive = not self.stochastic and (self.mu is None or self.self_tuning)
+        self._memoryless = not self.stochastic and not cap  # every round then starts from x
 
     def init(self, x: Tensor) -> AcceleratedState:
         return AcceleratedState(**self.tracking(x), v=x)
@@ -60,11 +60,11 @@ class AcceleratedSPDORule(ProximalRule[AcceleratedState]):
         uphill = self._adaptive and restarts.uphill("restarts", context, t.centre, new, x)
         if uphill or turn.backed_off or self._memoryless:
             v, q = new, 0.0
-        turn.state = turn.state.but(v=v, q=q)
-        if self.noisy:  # the steps must lead to the next y, which a closure's round works out for itself
+        turn.state = turn.state.replace(v=v, q=q)
+        if self.stochastic:  # the steps must lead to the next y, which a closure's round works out for itself
             new, push = turn.towards(self._centre(turn.state, new, context), safe=new)
             v = v if push is None else v + push
-        return turn.state.but(v=v), new
+        return turn.state.replace(v=v), new
 
     def _lam(self, state: AcceleratedState, context: Context) -> float:
         return self.weight.lam(state.weight, context) or 1.0

@@ -9,7 +9,7 @@ import torch
 from torch import Tensor
 
 from torchdecopt import checks
-from torchdecopt.engine.local_solver import Aim
+from torchdecopt.engine.local_solver import ProximalTerms
 from torchdecopt.engine.optimizer import DecentralizedOptimizer, HookedOptimizer
 from torchdecopt.engine.rule import Context, Pace, Rule, Supports
 from torchdecopt.engine.state import Position, State
@@ -18,7 +18,7 @@ from torchdecopt.solvers.local_steps import LocalSteps
 from torchdecopt.tuning import restarts
 
 _FIRST_ALPHA = (math.sqrt(5) - 1) / 2
-_NOISY_MOMENTUM = 0.5  # the default cap with local steps
+_STOCHASTIC_MOMENTUM = 0.5  # the default cap with local steps
 _MOST_STRETCH = 64  # a runaway that inner loops this much longer do not cure has another cause
 _SCALER_ATTRIBUTES = ("grad_scale", "found_inf")
 
@@ -52,13 +52,13 @@ class DCatalystRule(Rule[OuterState]):
         self, base: Rule[Any], delta: float | None, mu: float | None, inner_rounds: int | None, max_momentum: float
     ) -> None:
         super().__init__(base.backend)
-        self.settings, self.defaults, self.work = base.settings, base.defaults, base.work
+        self.settings, self.defaults, self.local_solver = base.settings, base.defaults, base.local_solver
         self.wrapper = f"DCatalyst(delta={delta}, mu={mu}, inner_rounds={inner_rounds}, max_momentum={max_momentum})"
         self._base, self._given, self._mu, self._inner_rounds = base, delta, mu, inner_rounds
-        self._max_momentum, self._noisy = max_momentum, isinstance(base.work, LocalSteps)
+        self._max_momentum, self._stochastic = max_momentum, isinstance(base.local_solver, LocalSteps)
         # Left to itself, the loop starts the base at z, which saves it the rounds spent in getting there.
-        self._from_z = delta is None and inner_rounds is None and not self._noisy
-        self._adaptive = not self._noisy and (mu is None or self._from_z)
+        self._from_z = delta is None and inner_rounds is None and not self._stochastic
+        self._adaptive = not self._stochastic and (mu is None or self._from_z)
 
     def init(self, x: Tensor) -> OuterState:
         return OuterState(self._base.init(x), z=x, previous=x)
@@ -67,26 +67,26 @@ class DCatalystRule(Rule[OuterState]):
         start, inner = state.z if self._from_z and not state.inner_round else x, self._posed(state, context)
         base, x = self._base.round(state.base, start, inner)
         pace = self._base.pace(base, inner)
-        state = state.but(base=base, inner_round=state.inner_round + 1, length=self._length(state, pace))
+        state = state.replace(base=base, inner_round=state.inner_round + 1, length=self._length(state, pace))
         if pace.retreated:
-            return state.but(z=x, previous=x, alpha=_FIRST_ALPHA, inner_round=0, chosen=pace.delta or 0.0), x
+            return state.replace(z=x, previous=x, alpha=_FIRST_ALPHA, inner_round=0, chosen=pace.delta or 0.0), x
         if state.inner_round < state.length:
-            return state.but(chosen=state.chosen or pace.delta or 0.0), x
-        return self._extrapolated(state.but(chosen=pace.delta or 0.0), x, context, pace), x
+            return state.replace(chosen=state.chosen or pace.delta or 0.0), x
+        return self._extrapolated(state.replace(chosen=pace.delta or 0.0), x, context, pace), x
 
     def tuning(self, state: OuterState, context: Context) -> dict[str, float | None]:
         values = self._base.tuning(state.base, self._posed(state, context))
         return {**values, "delta": self._delta(state), "inner_rounds": state.length or self._inner_rounds}
 
-    def aim(self, state: OuterState) -> Aim:
-        return self._base.aim(state.base)._replace(anchor=state.z, curvature=self._delta(state))
+    def proximal_terms(self, state: OuterState) -> ProximalTerms:
+        return self._base.proximal_terms(state.base)._replace(anchor=state.z, curvature=self._delta(state))
 
     def regraph(self, topology: Topology) -> None:
         super().regraph(topology)
         self._base.regraph(topology)
 
     def with_correction(self, state: OuterState, h: Tensor) -> OuterState:
-        return state.but(base=self._base.with_correction(state.base, h))
+        return state.replace(base=self._base.with_correction(state.base, h))
 
     def _extrapolated(self, state: OuterState, x: Tensor, context: Context, pace: Pace) -> OuterState:
         """``z ← x + α (1 − α) / (α² + α⁺) · (x − x_previous)``, unless the momentum restarts."""
@@ -103,13 +103,13 @@ class DCatalystRule(Rule[OuterState]):
                 restart, stretch = True, min(2 * stretch, _MOST_STRETCH)
         if restart:
             following, momentum = _FIRST_ALPHA, 0.0
-        state = state.but(z=x + momentum * (x - state.previous), previous=x, alpha=following)
-        return state.but(count=state.count + 1, inner_round=0, best_residual=best, stretch=stretch)
+        state = state.replace(z=x + momentum * (x - state.previous), previous=x, alpha=following)
+        return state.replace(count=state.count + 1, inner_round=0, best_residual=best, stretch=stretch)
 
     def _length(self, state: OuterState, pace: Pace) -> int:
         if self._inner_rounds is not None:
             return self._inner_rounds
-        if self._from_z or self._noisy:
+        if self._from_z or self._stochastic:
             return state.stretch * pace.rounds
         return max(1, math.ceil(math.log(state.count + 1))) if self._mu == 0 else max(3, pace.rounds)
 
@@ -160,18 +160,18 @@ class DCatalyst(HookedOptimizer):
         base = base_optimizer
         if not isinstance(base, DecentralizedOptimizer) or isinstance(base.driver.rule, DCatalystRule):
             raise TypeError(f"DCatalyst wraps a torchdecopt method, once; got {type(base).__name__} or its wrapper")
-        driver, noisy = base.driver, base.local_steps is not None
+        driver, stochastic = base.driver, base.local_steps is not None
         if not driver.rule.supports.outer_loop:
             raise ValueError(f"{type(base).__name__} is accelerated already; use it alone, or wrap SONATA")
         if base.worker_grad_evals.any() and not driver.roster.rejoining:
             raise ValueError("the base has already stepped; wrap a new one, then call load_state_dict")
         named = driver.rule.pace(driver.state, driver.context()).delta
-        if not noisy and delta is None and named is None:
+        if not stochastic and delta is None and named is None:
             raise ValueError("a base with lam=0 has no scale from which to choose delta; give delta")
-        if noisy and mu and delta is None and not named:
+        if stochastic and mu and delta is None and not named:
             raise ValueError("with local_steps and the default lam, mu needs a delta to act on; give both or neither")
         if max_momentum is None:
-            max_momentum = _NOISY_MOMENTUM if noisy else 1.0
+            max_momentum = _STOCHASTIC_MOMENTUM if stochastic else 1.0
         rule = DCatalystRule(
             driver.rule,
             checks.optional("delta", delta, zero=True),
@@ -182,7 +182,7 @@ class DCatalyst(HookedOptimizer):
         super().__init__([{"params": driver.layout.params}], {})
         self.base, self.defaults, self.param_groups, self.state = base, base.defaults, base.param_groups, base.state
         driver.restart(driver.layout, rule)
-        if (adopted := rule.work.adopted) is not None:
+        if (adopted := rule.local_solver.adopted) is not None:
             adopted.register_load_state_dict_post_hook(self._follow)  # loading gives it new groups
 
     @torch._disable_dynamo

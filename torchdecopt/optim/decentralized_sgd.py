@@ -40,7 +40,7 @@ class DecentralizedSGDRule(Rule[GossipState]):
         self._gossip = self.only_gossip = operators.checked(gossip, self.topology) or PlainGossip()
         self._gain = checks.number("drift_gain", drift_gain, zero=True, most=1)
         self._repeats = self._gain / (1 - _DRIFT_MEMORY)
-        self.work = work = LocalSteps(inner, steps, lam=0.0, tracked=False, descends=False)
+        self.local_solver = work = LocalSteps(inner, steps, lam=0.0, tracked=False, descends=False)
         self.settings = {"gossip": self._gossip, "inner solver": work.solver}
         if self._gain:
             self.settings["drift_gain"] = self._gain

@@ -8,7 +8,7 @@ import torch
 from torch import Tensor
 
 from torchdecopt import checks
-from torchdecopt.engine.local_solver import Aim, Result, Task
+from torchdecopt.engine.local_solver import ProximalTerms, Result, Task
 from torchdecopt.engine.rule import Context, Pace, Rule, changing_graph
 from torchdecopt.engine.state import S, State, Vector
 from torchdecopt.network import gossip as operators
@@ -18,7 +18,7 @@ from torchdecopt.network.topology import Topology
 from torchdecopt.optim.recipe import Carry, Recipe
 from torchdecopt.prox import ProxLike
 from torchdecopt.solvers.base import InnerSolver
-from torchdecopt.solvers.closure_solvers import Inner, LinearWork, closure_work
+from torchdecopt.solvers.closure_solvers import Inner, LinearSolver, closure_solver
 from torchdecopt.solvers.local_steps import LocalSteps
 from torchdecopt.solvers.subproblem import movable, norm
 from torchdecopt.tuning.similarity import LOOSEST, Similarity
@@ -91,14 +91,14 @@ class ProximalRule(Rule[S]):
             raise TypeError(f"inner must be a solver such as TorchSolver(torch.optim.SGD, lr=0.1), got {inner!r}")
         self.given_lam, self.mu = lam, checks.optional("mu", options.mu, zero=True)
         self.tracker_init = checks.choice("tracker_init", options.tracker_init, ("gossip", "zero", "exact"))
-        self.noisy = steps is not None
-        self.self_tuning = lam is None and not self.noisy and step_share is None
+        self.stochastic = steps is not None
+        self.self_tuning = lam is None and not self.stochastic and step_share is None
         checks.choice("messages", options.messages, (None, 1, 2))
-        self.messages = options.messages or (1 if self.self_tuning or self.noisy else 2)
+        self.messages = options.messages or (1 if self.self_tuning or self.stochastic else 2)
         if steps is not None:
             if self.messages == 2 or self.tracker_init == "exact":
                 raise ValueError("with local_steps a round is one message and h starts at 0; drop the option")
-            self.work = work = LocalSteps(inner, steps, lam, tracked=True, descends=self.descends)
+            self.local_solver = work = LocalSteps(inner, steps, lam, tracked=True, descends=self.descends)
             inner, gossip = work.solver, gossip or PlainGossip(self.topology.period)
             if gossip.steps % self.topology.period:
                 raise ValueError(
@@ -110,7 +110,7 @@ class ProximalRule(Rule[S]):
                 raise changing_graph(type(self).__name__.removesuffix("Rule") + " with a closure")
             if options.tracker_gain is not None or options.outer_momentum is not None:
                 raise ValueError("tracker_gain and outer_momentum are for the local_steps style; drop them")
-            self.work = LinearWork() if linear else closure_work(inner, self.descends)
+            self.local_solver = LinearSolver() if linear else closure_solver(inner, self.descends)
         self._given_gossip, self._step_share = gossip, step_share if linear or lam is None else None
         self._estimated = lam is None and lr is None
         self.weight = self._weight()
@@ -125,7 +125,7 @@ class ProximalRule(Rule[S]):
         }
         self.recipe = Recipe(options.tracker_gain, options.outer_momentum)
         self._leads = self.descends or self.recipe.momentum > 0
-        if self.noisy:
+        if self.stochastic:
             self.settings.update(tracker_gain=self.recipe.tracker_gain, outer_momentum=self.recipe.momentum)
 
     def regraph(self, topology: Topology) -> None:
@@ -134,12 +134,12 @@ class ProximalRule(Rule[S]):
             self.weight = self._weight()
 
     def with_correction(self, state: Any, h: Tensor) -> Any:
-        return state.but(h=h)
+        return state.replace(h=h)
 
     def _weight(self) -> Weight:
         graph, gossip = self.topology, self._given_gossip
         loosest = LOOSEST if self.messages == 1 else _TWO_MESSAGE_CONTRACTION
-        if gossip is not None and not self.backend.topology.fixed and self.noisy:  # as many whole cycles of peers
+        if gossip is not None and not self.backend.topology.fixed and self.stochastic:  # as many whole cycles of peers
             gossip = PlainGossip(gossip.steps // self.backend.topology.period * graph.period)
         if self.self_tuning:
             return Similarity(self.mu or 0.0, graph, gossip, loosest)
@@ -159,11 +159,11 @@ class ProximalRule(Rule[S]):
 
     def tracking(self, x: Tensor) -> dict[str, Any]:
         """The fields of :class:`Tracking` before the first round."""
-        damped = self.messages == 1 and not self.noisy
+        damped = self.messages == 1 and not self.stochastic
         zeros = torch.zeros_like(x)
         fields: dict[str, Any] = {"h": zeros, "last_gradient": zeros if damped else None}
-        fields.update(memory=x.new_zeros(len(x), 1), pairs=self.work.first_pairs(x, self.backend.topology.n))
-        return {**fields, "weight": self.weight.init(x), "carry": self.recipe.init(x) if self.noisy else None}
+        fields.update(memory=x.new_zeros(len(x), 1), pairs=self.local_solver.first_pairs(x, self.backend.topology.n))
+        return {**fields, "weight": self.weight.init(x), "carry": self.recipe.init(x) if self.stochastic else None}
 
     def tuning(self, state: Any, context: Context) -> dict[str, float | None]:
         scope = context.scope
@@ -174,10 +174,12 @@ class ProximalRule(Rule[S]):
         }
 
     def pace(self, state: Any, context: Context) -> Pace:
-        return Pace(self.given_lam or None, 2) if self.noisy else self.weight.pace(state.weight, context)
+        return Pace(self.given_lam or None, 2) if self.stochastic else self.weight.pace(state.weight, context)
 
-    def aim(self, state: Any) -> Aim:
-        return Aim(state.h, lead=state.carry.lead if self._leads and state.carry and state.carry.gradual else None)
+    def proximal_terms(self, state: Any) -> ProximalTerms:
+        return ProximalTerms(
+            state.h, lead=state.carry.lead if self._leads and state.carry and state.carry.gradual else None
+        )
 
 
 class Turn:
@@ -200,11 +202,11 @@ class Turn:
     def __init__(self, rule: ProximalRule[Any], state: Any, centre: Tensor, context: Context) -> None:
         self.state, self.backed_off = state, False
         self._rule, self._centre, self._context, self._first = rule, centre, context, not state.started
-        self._loss_gradient, self._g = rule.work.gradients(centre, context.objective, context.scope)
+        self._loss_gradient, self._g = rule.local_solver.gradients(centre, context.objective, context.scope)
 
     def track(self) -> None:
         """Update ``h``, unless that is left to the round's one message."""
-        if self._first and not self._rule.noisy:
+        if self._first and not self._rule.stochastic:
             self._start()
         elif self._rule.messages == 2:
             self._gossip(tracking=True)
@@ -212,14 +214,14 @@ class Turn:
     def solve(self) -> Result:
         """Do the local work."""
         rule, context, c = self._rule, self._context, self._centre
-        state = self.state.but(weight=rule.weight.before_solve(self.state.weight, c, self._loss_gradient, context))
+        state = self.state.replace(weight=rule.weight.before_solve(self.state.weight, c, self._loss_gradient, context))
         self._lam, h = rule.weight.lam(state.weight, context), state.h
         self._h = h
         if state.last_gradient is not None and not self._first:
             h = h.add(self._loss_gradient - state.last_gradient, alpha=_DAMPING * rule.weight.unlikeness(state.weight))
         task = Task(c, self._g, h, self._lam, state.memory, state.pairs, rule.weight.reach(state.weight))
-        self._result = rule.work.solve(task, context.objective, context.scope)
-        self.state = state.but(memory=self._result.memory, pairs=self._result.pairs)
+        self._result = rule.local_solver.solve(task, context.objective, context.scope)
+        self.state = state.replace(memory=self._result.memory, pairs=self._result.pairs)
         return self._result
 
     def mix(self, *parts: Tensor) -> list[Tensor]:
@@ -229,11 +231,11 @@ class Turn:
         unsolved, concavity = self._result.unsolved, self._result.concavity
         outcome = Outcome(self._centre, gradient, state.h, self._residual, unsolved, self._first, concavity)
         weight, (self.backed_off, point) = self._rule.weight.after_round(state.weight, outcome, self._context)
-        self.state = state.but(weight=weight, started=True)
+        self.state = state.replace(weight=weight, started=True)
         if point is not None:
             mixed, gradient = [point] * len(parts), self._retreat(point)
         if state.last_gradient is not None:
-            self.state = self.state.but(last_gradient=gradient)
+            self.state = self.state.replace(last_gradient=gradient)
         return mixed
 
     def towards(self, centre: Tensor, safe: Tensor) -> tuple[Tensor, Tensor | None]:
@@ -244,7 +246,7 @@ class Turn:
         if self.state.carry is None:
             return centre, None
         state, x, push = self._rule.recipe.carried(self.state.carry, centre - self._result.centre, centre, safe)
-        self.state = self.state.but(carry=state)
+        self.state = self.state.replace(carry=state)
         return x, push
 
     def _start(self) -> None:
@@ -254,26 +256,26 @@ class Turn:
         weight, curvature = rule.weight.start(
             self.state.weight, self._centre, self._loss_gradient, context, lambda: self._gossip(tracking=True)
         )
-        memory = self.state.memory if curvature is None else rule.work.primed(self.state.memory, curvature)
-        self.state = self.state.but(weight=weight, memory=memory)
+        memory = self.state.memory if curvature is None else rule.local_solver.primed(self.state.memory, curvature)
+        self.state = self.state.replace(weight=weight, memory=memory)
         if rule.tracker_init == "exact":
-            self.state = self.state.but(h=context.link.mean(self._g) - self._g)
+            self.state = self.state.replace(h=context.link.mean(self._g) - self._g)
         elif rule.tracker_init == "zero":
-            self.state = self.state.but(h=untracked)
+            self.state = self.state.replace(h=untracked)
         elif self.state.h is untracked:
             self._gossip(tracking=True)
 
     def _retreat(self, point: Tensor) -> Tensor:
         """Set ``h`` for ``point`` by an exact average, which keeps its sum. Returns the loss's gradient there."""
         gradient, h = self._context.objective.loss_gradient(point), self.state.h
-        self.state = self.state.but(h=h + self._context.link.change(TreeAverage(), h + gradient))
+        self.state = self.state.replace(h=h + self._context.link.change(TreeAverage(), h + gradient))
         return gradient
 
     def _gossip(self, *parts: Tensor, tracking: bool) -> list[Tensor]:
         h, gossip = self.state.h, self._rule.weight.gossip(self.state.weight)
         mixed = self._context.link.mix(gossip, *parts, changes=[h + self._g] if tracking else [])
         if tracking:
-            self.state = self.state.but(h=h.add(mixed.pop(), alpha=self._rule.recipe.tracker_gain))
+            self.state = self.state.replace(h=h.add(mixed.pop(), alpha=self._rule.recipe.tracker_gain))
         return mixed
 
     def _residual(self) -> Tensor:

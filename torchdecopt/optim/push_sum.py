@@ -52,12 +52,12 @@ class PushSumSONATARule(SONATARule):
         link.require_finite(g)
         weight = self.weight.before_solve(state.weight, x, raw, context)
         task = Task(x, g, (state.h + g) / state.mass - g, self.weight.lam(weight, context), state.memory, state.pairs)
-        t = self.work.solve(task, objective, context.scope)
+        t = self.local_solver.solve(task, objective, context.scope)
         x, mass = link.push(self._gossip, x.lerp(t.point, self.relaxation), state.mass)
         raw = objective.loss_gradient(x)
         h = state.h + link.change(self._gossip, state.h + objective.complete(raw, x))
-        state = state.but(h=h, memory=t.memory, pairs=t.pairs, weight=weight, started=True)
-        return state.but(mass=mass, known=x, raw=raw), x
+        state = state.replace(h=h, memory=t.memory, pairs=t.pairs, weight=weight, started=True)
+        return state.replace(mass=mass, known=x, raw=raw), x
 
 
 class PushSumSONATA(SONATA):

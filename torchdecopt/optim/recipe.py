@@ -50,9 +50,9 @@ class Recipe:
         push = None
         if state.velocity is not None:
             velocity = move.add(state.velocity, alpha=self.momentum)
-            state, push = state.but(velocity=velocity), self.momentum * velocity
+            state, push = state.replace(velocity=velocity), self.momentum * velocity
             centre = centre + push
-        return (state.but(lead=centre - safe), safe, push) if state.gradual else (state, centre, push)
+        return (state.replace(lead=centre - safe), safe, push) if state.gradual else (state, centre, push)
 
 
 def mixed_point(solved: Result, move: Tensor) -> Tensor:

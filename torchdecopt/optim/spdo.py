@@ -33,7 +33,7 @@ class SPDORule(ProximalRule[Tracking]):
             ratio = self.mu * t.inverse_lam()
             v.lerp_(t.point, ratio / (1 + ratio))
         (x,) = turn.mix(v)
-        if self.noisy:
+        if self.stochastic:
             x, _ = turn.towards(x, safe=mixed_point(t, x - v))
         return turn.state, x
 

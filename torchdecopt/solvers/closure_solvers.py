@@ -5,14 +5,14 @@ from abc import ABC, abstractmethod
 import torch
 from torch import Tensor
 
-from torchdecopt.engine.local_solver import Result, Scope, Task, Work
+from torchdecopt.engine.local_solver import LocalSolver, Result, Scope, Task
 from torchdecopt.engine.objective import Objective
 from torchdecopt.engine.params import groups
 from torchdecopt.engine.state import State
 from torchdecopt.solvers.barzilai_borwein import BarzilaiBorwein
 from torchdecopt.solvers.base import InnerSolver
 from torchdecopt.solvers.lbfgs import LBFGS
-from torchdecopt.solvers.stepper import TorchWork
+from torchdecopt.solvers.stepper import TorchLocalSolver
 from torchdecopt.solvers.subproblem import Solution, Subproblem
 from torchdecopt.solvers.torch_solver import TorchSolver
 from torchdecopt.solvers.trust import Trust
@@ -25,7 +25,7 @@ _COARSE = 1e-4  # a precision at which pairs hold more rounding than curvature
 _PAIR_BYTES = 1 << 28  # the most that the default solver's pairs take; a round holds them twice
 
 
-class ClosureWork(Work, ABC):
+class ClosureSolver(LocalSolver, ABC):
     """Poses the task to a solver.
 
     Attributes:
@@ -67,7 +67,7 @@ class ClosureWork(Work, ABC):
         return result._replace(pairs=problem.pairs, concavity=trust.concavity if trust else None)
 
 
-class IterativeWork(ClosureWork):
+class IterativeSolver(ClosureSolver):
     """One of the library's inner solvers."""
 
     def __init__(self, solver: InnerSolver) -> None:
@@ -84,7 +84,7 @@ class IterativeWork(ClosureWork):
         return self._solver.solve(problem, self.descends, trust)
 
 
-class DefaultWork(IterativeWork):
+class DefaultSolver(IterativeSolver):
     """L-BFGS, or Barzilai-Borwein if there is a prox, in half precision, or if the pairs would take too much memory.
 
     The pairs of all workers count, hosted or not, so that a deployment chooses as its simulation does.
@@ -104,7 +104,7 @@ class DefaultWork(IterativeWork):
         return (BarzilaiBorwein() if problem.pairs is None else self._solver).solve(problem, self.descends, trust)
 
 
-class TorchClosureWork(TorchWork, ClosureWork):
+class TorchClosureSolver(TorchLocalSolver, ClosureSolver):
     """A fixed number of steps of a torch optimizer."""
 
     def _solve(self, problem: Subproblem, scope: Scope, trust: Trust | None) -> Solution:
@@ -125,7 +125,7 @@ class TorchClosureWork(TorchWork, ClosureWork):
         return Solution(x, gradient if self.descends else None, torch.zeros_like(problem.memory))
 
 
-class LinearWork(ClosureWork):
+class LinearSolver(ClosureSolver):
     """The closed form for a loss that is replaced by its tangent: one proximal gradient step."""
 
     def _solve(self, problem: Subproblem, scope: Scope, trust: Trust | None) -> Solution:
@@ -134,10 +134,10 @@ class LinearWork(ClosureWork):
         return Solution(point, None, torch.zeros_like(problem.memory))
 
 
-def closure_work(inner: Inner | None, descends: bool) -> ClosureWork:
+def closure_solver(inner: Inner | None, descends: bool) -> ClosureSolver:
     """The work that runs ``inner``."""
-    work: ClosureWork = DefaultWork()
+    work: ClosureSolver = DefaultSolver()
     if inner is not None:
-        work = TorchClosureWork(inner) if isinstance(inner, TorchSolver) else IterativeWork(inner)
+        work = TorchClosureSolver(inner) if isinstance(inner, TorchSolver) else IterativeSolver(inner)
     work.descends = descends
     return work

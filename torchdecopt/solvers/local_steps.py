@@ -7,14 +7,14 @@ import torch
 from torch import Tensor
 
 from torchdecopt import checks
-from torchdecopt.engine.local_solver import Aim, Result, Scope, StepwiseWork, Task
+from torchdecopt.engine.local_solver import ProximalTerms, Result, Scope, StepwiseSolver, Task
 from torchdecopt.engine.objective import Objective
 from torchdecopt.engine.params import groups
 from torchdecopt.engine.params.layout import Layout, Slot
 from torchdecopt.engine.state import Momentum, Position, State, Vector
 from torchdecopt.solvers.base import InnerSolver
 from torchdecopt.solvers.gradient import GradientDescent
-from torchdecopt.solvers.stepper import TorchWork
+from torchdecopt.solvers.stepper import TorchLocalSolver
 from torchdecopt.solvers.subproblem import norm
 from torchdecopt.solvers.torch_solver import TorchSolver
 
@@ -32,7 +32,7 @@ class Progress(State):
     descent: Momentum | None = None
 
 
-class LocalSteps(TorchWork, StepwiseWork):
+class LocalSteps(TorchLocalSolver, StepwiseSolver):
     """Steps a torch optimizer on ``g + h + λ (x − c)``, and keeps ``s``, the mean of the round's ``g``.
 
     The default λ is the inverse of the way that the inner optimizer goes in a round per unit of gradient:
@@ -76,7 +76,7 @@ class LocalSteps(TorchWork, StepwiseWork):
     def inner_states(self, key: int) -> list[dict[str, Any]]:
         return self.stepper.states(key)
 
-    def step(self, aim: Aim, scope: Scope, scale: Tensor | None, factor: float) -> None:
+    def step(self, aim: ProximalTerms, scope: Scope, scale: Tensor | None, factor: float) -> None:
         slots = scope.layout.slots
         if all(slot.param.grad is None for slot in slots):
             return
@@ -87,7 +87,7 @@ class LocalSteps(TorchWork, StepwiseWork):
         for k, slot in enumerate(slots):
             taken[place := self._places[slot.key]] += 1
             alike.setdefault((slot.owner, taken[place]), []).append(k)
-        self.progress = self.progress.but(taken=tuple(taken))
+        self.progress = self.progress.replace(taken=tuple(taken))
         if self.stepper.direct and not self._tracked and aim.anchor is None:  # just as if we were not here
             slots, live, directions = [], [], []
         else:
@@ -100,7 +100,7 @@ class LocalSteps(TorchWork, StepwiseWork):
         with groups.lengthened(factor, scope.groups if factor != 1 else (), self.solver.optimizer_class):
             self.stepper.step(slots, live, directions, scope.groups)
 
-    def close(self, aim: Aim, neutral: bool) -> bool:
+    def close(self, aim: ProximalTerms, neutral: bool) -> bool:
         progress, stepped = self.progress, any(self.progress.taken)
         if not stepped:
             self._begin()
@@ -112,7 +112,7 @@ class LocalSteps(TorchWork, StepwiseWork):
         return stepped
 
     def open(self) -> None:
-        self.phase, self.progress = 0, self.progress.but(taken=(0,) * len(self._layout.slots))
+        self.phase, self.progress = 0, self.progress.replace(taken=(0,) * len(self._layout.slots))
 
     def gradients(self, centre: Tensor, objective: Objective, scope: Scope) -> tuple[Tensor, Tensor]:
         """``s``. An outer loop's term counts where the steps were taken."""
@@ -159,7 +159,9 @@ class LocalSteps(TorchWork, StepwiseWork):
             torch._foreach_div_(directions, scale.reshape(()))
         return directions
 
-    def _correct(self, slots: list[Slot], x: list[Tensor], aim: Aim, scope: Scope, owner: int, count: int) -> None:
+    def _correct(
+        self, slots: list[Slot], x: list[Tensor], aim: ProximalTerms, scope: Scope, owner: int, count: int
+    ) -> None:
         """Turn one group's gradients into its directions, update its sums, and apply the pulls."""
         progress, group = self.progress, scope.groups[owner]
         directions = [self._directions[slot.key] for slot in slots]

@@ -7,7 +7,7 @@ from typing import Any
 import torch
 from torch import Tensor, optim
 
-from torchdecopt.engine.local_solver import Work
+from torchdecopt.engine.local_solver import LocalSolver
 from torchdecopt.engine.params.layout import Groups, Layout, Slot
 from torchdecopt.solvers.torch_solver import AdoptedSolver, TorchSolver
 
@@ -116,7 +116,7 @@ class TorchStepper:
         return tensor.unbind() if self._by_row else (tensor,)
 
 
-class TorchWork(Work):
+class TorchLocalSolver(LocalSolver):
     """Work that steps a ``TorchSolver``'s optimizer, and keeps its state from round to round."""
 
     stepper: TorchStepper

@@ -102,7 +102,7 @@ class LooplessSVRG:
         moves = (chance < self._cost)[:, None].to(x.device)
         if moves.any():
             full = torch.where(moves, gradient(successor, moves), state.snapshot_gradient)
-            state = state.but(snapshot=torch.where(moves, successor, state.snapshot), snapshot_gradient=full)
+            state = state.replace(snapshot=torch.where(moves, successor, state.snapshot), snapshot_gradient=full)
         return state, result
 
     def mean_smoothness(self, like: Tensor, context: Context) -> float:

@@ -18,7 +18,7 @@ _FADING, _QUICK_FADING = 0.95, 0.9  # what a reading leaves of the remembered cu
 _RECOVERY = 1.03  # of the radius with each reading, after a failure has halved it
 
 
-class Reading(NamedTuple):
+class RoundStatistics(NamedTuple):
     """Maxima over all workers for one round. A change is from the round before."""
 
     move: float  # ‖c − c⁻‖
@@ -55,7 +55,7 @@ class Guard(State):
         """The limit on the next solve."""
         return Reach(self.trust * _RADIUS, self.curvature, self.concave)
 
-    def floor(self, lam: float, seen: Reading) -> float:
+    def floor(self, lam: float, seen: RoundStatistics) -> float:
         """The least that ``lam`` may aim for.
 
         A stiff direction shows only while it swings. Were it forgotten once it is still, λ would fall until it
@@ -66,19 +66,21 @@ class Guard(State):
             return _OF_CURVATURE * self.stiffness * unlike
         return max(_OVER_CONCAVITY * self.concavity, _OF_CURVATURE * self.curvature, _FALL * lam)
 
-    def failed(self, seen: Reading) -> bool:
+    def failed(self, seen: RoundStatistics) -> bool:
         """Whether that round has thrown the model off."""
         return 0 < _SURGE * self.slope < seen.slope
 
-    def overshot(self, seen: Reading) -> bool:
+    def overshot(self, seen: RoundStatistics) -> bool:
         """Whether momentum has carried that round beyond the limit."""
         scale = max(seen.size, seen.residual / self.curvature if self.curvature else 0.0)
         return self.concave and seen.move > _OVERSHOOT * self.trust * _RADIUS * scale
 
-    def following(self, seen: Reading, swung: bool) -> "Guard":
+    def following(self, seen: RoundStatistics, swung: bool) -> "Guard":
         """After a reading of a round that has not failed. It ``swung`` if its residual was not the best so far."""
-        guard = self.but(good=self.candidate, candidate_round=-1) if 0 <= self.candidate_round <= seen.round else self
-        return guard.but(
+        guard = (
+            self.replace(good=self.candidate, candidate_round=-1) if 0 <= self.candidate_round <= seen.round else self
+        )
+        return guard.replace(
             concave=self.concave or seen.concavity > 0,
             concavity=max(_FADING * self.concavity, seen.concavity),
             curvature=max(_FADING * self.curvature, seen.gradient_change / seen.move),
@@ -87,11 +89,11 @@ class Guard(State):
             trust=min(1.0, _RECOVERY * self.trust),
         )
 
-    def retreating(self, seen: Reading, now: int) -> "Guard":
+    def retreating(self, seen: RoundStatistics, now: int) -> "Guard":
         """After a reading of one that has. The gradient is measured anew, since the loss itself may have changed."""
         concave = self.concave or seen.concavity > 0
-        return self.but(concave=concave, trust=self.trust / 2, slope=0.0, candidate_round=-1, retreat_round=now)
+        return self.replace(concave=concave, trust=self.trust / 2, slope=0.0, candidate_round=-1, retreat_round=now)
 
     def proposing(self, centre: Tensor, now: int) -> "Guard":
         """With this round's centre as the candidate, unless one is waiting."""
-        return self if self.candidate_round >= 0 else self.but(candidate=centre, candidate_round=now)
+        return self if self.candidate_round >= 0 else self.replace(candidate=centre, candidate_round=now)

@@ -15,7 +15,7 @@ from torchdecopt.network.topology import Topology
 from torchdecopt.solvers import determinism
 from torchdecopt.solvers.curvature import coarse_ratio, concavity, smoothness
 from torchdecopt.solvers.subproblem import norm
-from torchdecopt.tuning.guard import Guard, Reading
+from torchdecopt.tuning.guard import Guard, RoundStatistics
 from torchdecopt.tuning.weight import Outcome, Verdict, Weight
 
 LOOSEST = 0.6  # contraction of the gossip; weaker gossip cannot hold momentum
@@ -34,7 +34,7 @@ _POLL, _FIRST_POLL = "similarity", "curvature"
 
 
 @dataclass(frozen=True)
-class Estimates(State):
+class SimilarityState(State):
     """What the tuner has learnt, and the last round's vectors."""
 
     prefix = "similarity/"
@@ -75,13 +75,13 @@ class Similarity(Weight):
         super().__init__(None, topology, gossip or cheapest(topology, loosest))
         self._mu, self._loosest, self._chooses_gossip = mu, loosest, gossip is None
 
-    def init(self, x: Tensor) -> Estimates:
+    def init(self, x: Tensor) -> SimilarityState:
         zeros = torch.zeros_like(x)
-        return Estimates(zeros, zeros, zeros, Guard(x, x))
+        return SimilarityState(zeros, zeros, zeros, Guard(x, x))
 
     def start(
-        self, state: Estimates, c: Tensor, loss_gradient: Tensor, context: Context, track: Callable[[], object]
-    ) -> tuple[Estimates, Tensor]:
+        self, state: SimilarityState, c: Tensor, loss_gradient: Tensor, context: Context, track: Callable[[], object]
+    ) -> tuple[SimilarityState, Tensor]:
         """Agree on a first λ. The messages that carry the estimates also warm up the tracker."""
         polls, gradient, eps = context.link.polls, context.objective.loss_gradient, context.objective.eps
         curvature = smoothness(gradient, c, loss_gradient, eps)
@@ -92,10 +92,12 @@ class Similarity(Weight):
             track()
         largest, downward = answers[0][0] or 1.0, max(answers[0][1:], default=0.0)
         lam = largest if downward else _FIRST_SHARE * largest
-        guard = state.guard and state.guard.but(concave=downward > 0, concavity=downward, curvature=largest)
-        return state.but(lam=lam, first=lam, guard=guard, measured=downward > 0), curvature
+        guard = state.guard and state.guard.replace(concave=downward > 0, concavity=downward, curvature=largest)
+        return state.replace(lam=lam, first=lam, guard=guard, measured=downward > 0), curvature
 
-    def before_solve(self, state: Estimates, c: Tensor, loss_gradient: Tensor, context: Context) -> Estimates:
+    def before_solve(
+        self, state: SimilarityState, c: Tensor, loss_gradient: Tensor, context: Context
+    ) -> SimilarityState:
         """In the run's second round, see whether the closure is still that of the first."""
         if context.rounds == 1 and context.scope.whole and state.guard and state.guard.candidate_round == 0:
             objective = context.objective
@@ -104,18 +106,20 @@ class Similarity(Weight):
             determinism.check(objective.loss_gradient, state.centre, state.gradient, rounding, took_part)
         return state
 
-    def after_round(self, state: Estimates, outcome: Outcome, context: Context) -> tuple[Estimates, Verdict]:
+    def after_round(
+        self, state: SimilarityState, outcome: Outcome, context: Context
+    ) -> tuple[SimilarityState, Verdict]:
         polls, backoffs, restart = context.link.polls, state.backoffs, False
         for answer in polls.answers(_POLL):
-            seen, guard = Reading(*answer), state.guard
+            seen, guard = RoundStatistics(*answer), state.guard
             if state.lam * seen.move <= _noise(state, seen, context):
-                state = state.but(best_round=context.rounds)
+                state = state.replace(best_round=context.rounds)
                 continue
             if guard and self._watches(guard) and guard.failed(seen):
                 polls.clear(_POLL)
                 return _retreated(state, guard.retreating(seen, context.rounds)), Verdict(True, guard.good)
             if guard:
-                state = state.but(guard=guard.following(seen, swung=seen.residual > state.best))
+                state = state.replace(guard=guard.following(seen, swung=seen.residual > state.best))
                 restart |= guard.overshot(seen)
             state = self._adjusted(state, seen, context)
             if state.backoffs > backoffs:
@@ -124,45 +128,45 @@ class Similarity(Weight):
         if not outcome.first:
             polls.ask(_POLL, *_question(state, outcome, context.rounds))
         guard = state.guard and state.guard.proposing(outcome.centre, context.rounds)
-        state = state.but(centre=outcome.centre, gradient=outcome.loss_gradient, correction=outcome.correction)
-        return state.but(guard=guard), Verdict(restart or state.backoffs > backoffs)
+        state = state.replace(centre=outcome.centre, gradient=outcome.loss_gradient, correction=outcome.correction)
+        return state.replace(guard=guard), Verdict(restart or state.backoffs > backoffs)
 
-    def reach(self, state: Estimates) -> Reach | None:
+    def reach(self, state: SimilarityState) -> Reach | None:
         return state.guard.reach() if state.guard and self._watches(state.guard) else None
 
     def _watches(self, guard: Guard) -> bool:
         """A ``mu`` is taken as a promise of convexity, unless the first round has shown otherwise."""
         return guard.concave or not self._mu
 
-    def lam(self, state: Estimates, context: Context) -> float:
+    def lam(self, state: SimilarityState, context: Context) -> float:
         return max(state.lam - context.objective.curvature, _KEPT_UNDER_OUTER_LOOP * state.lam)
 
-    def gossip(self, state: Estimates) -> Gossip:
+    def gossip(self, state: SimilarityState) -> Gossip:
         if not self._chooses_gossip:
             return super().gossip(state)
         tightening = _TIGHTENING ** min(state.backoffs, _TIGHTENINGS)
         return cheapest(self.topology, min(state.contraction, self._loosest) * tightening)
 
-    def unlikeness(self, state: Estimates) -> float:
+    def unlikeness(self, state: SimilarityState) -> float:
         return state.unlikeness
 
-    def pace(self, state: Estimates, context: Context) -> Pace:
+    def pace(self, state: SimilarityState, context: Context) -> Pace:
         retreated = state.guard is not None and state.guard.retreat_round == context.rounds
         return Pace(state.lam, self.settling_rounds, guarded=True, retreated=retreated)
 
-    def _adjusted(self, state: Estimates, seen: Reading, context: Context) -> Estimates:
+    def _adjusted(self, state: SimilarityState, seen: RoundStatistics, context: Context) -> SimilarityState:
         now, eps, noise = context.rounds, context.objective.eps, _noise(state, seen, context)
         state = self._following(state, seen, now, eps)
         if seen.residual < state.best:
-            state = state.but(best=seen.residual, best_round=now, caution=max(1.0, 0.99 * state.caution))
+            state = state.replace(best=seen.residual, best_round=now, caution=max(1.0, 0.99 * state.caution))
         patience = _PATIENCE + (4 * math.sqrt(state.lam / self._mu) if self._mu else state.best_round)
         failing = seen.residual > _RISE * state.best or now - state.best_round > patience
         if failing and seen.residual > 10 * noise and state.caution < _MOST_CAUTION:
-            state = state.but(backoffs=state.backoffs + 1, caution=1.5 * state.caution, lam=2 * state.lam)
-            state = state.but(best=seen.residual, best_round=now)
-        return state.but(lam=min(state.lam, _MOST_GROWTH * state.first))
+            state = state.replace(backoffs=state.backoffs + 1, caution=1.5 * state.caution, lam=2 * state.lam)
+            state = state.replace(best=seen.residual, best_round=now)
+        return state.replace(lam=min(state.lam, _MOST_GROWTH * state.first))
 
-    def _following(self, state: Estimates, seen: Reading, now: int, eps: float) -> Estimates:
+    def _following(self, state: SimilarityState, seen: RoundStatistics, now: int, eps: float) -> SimilarityState:
         """Move λ towards the measured dissimilarity, and the gossip and the damping with it."""
         curvature = seen.gradient_change / seen.move
         # While the residual makes no progress, count less and less on the workers' own curvature.
@@ -175,21 +179,21 @@ class Similarity(Weight):
         floor = max(floor, state.guard.floor(state.lam, seen)) if state.guard else floor
         target = max(target, floor, (2 if seen.unsolved else 0.1) * state.lam)
         lam = state.lam * coarse_ratio(min((target / state.lam) ** (0.5 if state.measured else 1), 2.0))
-        state = state.but(lam=lam, doubt=doubt, measured=True)
+        state = state.replace(lam=lam, doubt=doubt, measured=True)
         if not curvature:
             return state
         unlikeness = coarse_ratio(min(1, 1.5 * seen.correction_change / seen.gradient_change) ** 2)
         contraction = min(LOOSEST, max(_TIGHTEST, math.sqrt(state.contraction * 2 * lam / curvature)))
-        return state.but(unlikeness=(state.unlikeness + unlikeness) / 2, contraction=contraction)
+        return state.replace(unlikeness=(state.unlikeness + unlikeness) / 2, contraction=contraction)
 
 
-def _noise(state: Estimates, seen: Reading, context: Context) -> float:
+def _noise(state: SimilarityState, seen: RoundStatistics, context: Context) -> float:
     """The gradient that rounding alone accounts for."""
     return _NOISE * context.objective.eps * (seen.slope + state.lam * seen.size)
 
 
-def _question(state: Estimates, outcome: Outcome, now: int) -> list[Tensor]:
-    """Each worker's part of a :class:`Reading`."""
+def _question(state: SimilarityState, outcome: Outcome, now: int) -> list[Tensor]:
+    """Each worker's part of a :class:`RoundStatistics`."""
     c, g = outcome.centre, outcome.loss_gradient
     move, changes = norm(c - state.centre), (norm(outcome.correction - state.correction), norm(g - state.gradient))
     excess = changes[0] - _ABSORBED * changes[1]
@@ -200,7 +204,7 @@ def _question(state: Estimates, outcome: Outcome, now: int) -> list[Tensor]:
     return columns
 
 
-def _retreated(state: Estimates, guard: Guard) -> Estimates:
+def _retreated(state: SimilarityState, guard: Guard) -> SimilarityState:
     """At the last good point. Its own reading will show no move, and be passed over."""
     lam, caution = min(_RETREAT * state.lam, _MOST_GROWTH * state.first), min(1.5 * state.caution, _MOST_CAUTION)
-    return state.but(guard=guard, centre=guard.good, lam=lam, caution=caution, best=math.inf)
+    return state.replace(guard=guard, centre=guard.good, lam=lam, caution=caution, best=math.inf)

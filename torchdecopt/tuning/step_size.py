@@ -70,7 +70,7 @@ class StepSize(Weight):
 
     def measured(self, state: Smoothness, largest: float) -> Smoothness:
         """``state`` with the first estimate that the workers agreed on."""
-        return state.but(value=largest if 0 < largest < math.inf else 1.0)
+        return state.replace(value=largest if 0 < largest < math.inf else 1.0)
 
     def lam(self, state: Smoothness | None, context: Context) -> float:
         if state is None:

@@ -132,7 +132,7 @@ class ElasticRoster(roster.Roster):
             unpack()
             run.mixer.name, run.regroupings = lead["name"], view.order[0] - 1
             run.mixer.restore(Tally(*lead["tally"]))
-            run.traffic.scale = run.traffic.scale and run.traffic.scale.but(factor=lead["factor"])
+            run.traffic.scale = run.traffic.scale and run.traffic.scale.replace(factor=lead["factor"])
             roster.regroup(run, members, graph, *centred)
 
         take_over()

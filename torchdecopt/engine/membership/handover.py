@@ -59,7 +59,7 @@ def _unsaved(run: Run) -> dict[str, Tensor]:
     module, trained, saved = run.buffers.module, set(map(id, run.layout.params)), run.buffers.saved()
     if module is None or not run.synced:
         return {}
-    found = {name: p for name, p in module.named_parameters() if id(p) not in trained and run.rule.work.adopted}
+    found = {name: p for name, p in module.named_parameters() if id(p) not in trained and run.rule.local_solver.adopted}
     buffers = run.buffers.everything().items() if run.buffers.gossiped else ()
     tensors = {**found, **{name: b for name, b in buffers if name not in saved and not b.is_sparse}}
     rows = {name: by_worker(tensor, run.backend) for name, tensor in tensors.items()}

@@ -58,7 +58,7 @@ def recentred(run: Run, new: Tensor) -> tuple[Tensor | None, Tensor | None]:
     Args:
         new: ``[workers, 1]``, true for those that come with no correction.
     """
-    backend, h, origin = run.backend, run.rule.aim(run.state).correction, None
+    backend, h, origin = run.backend, run.rule.proximal_terms(run.state).correction, None
     if h is not None:
         h = h.masked_fill(new, 0)
         others = backend.mean((~new).to(h))
@@ -76,8 +76,8 @@ def regroup(run: Run, members: list[int], graph: Topology, h: Tensor | None, ori
     run.members = members
     if h is not None:
         run.state = run.rule.with_correction(run.state, h)
-    if (copies := run.mixer.copies) is not None:
-        copies.origin, copies.origin_round = origin, run.mixer.tally.rounds
+    if (references := run.mixer.references) is not None:
+        references.origin, references.origin_round = origin, run.mixer.tally.rounds
 
 
 def without_momentum(inner: dict[str, dict[str, Any]]) -> dict[str, dict[str, Any]]:

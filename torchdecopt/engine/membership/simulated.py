@@ -11,7 +11,7 @@ from torchdecopt.engine.params.layout import by_worker
 from torchdecopt.engine.run import Run
 from torchdecopt.engine.state import filled, flatten
 from torchdecopt.network import subgraph
-from torchdecopt.network.faults import Schedule
+from torchdecopt.network.faults import FaultSchedule
 from torchdecopt.network.gossip import HubAverage, TreeAverage
 from torchdecopt.network.topology import Topology
 
@@ -21,7 +21,7 @@ class SimulatedRoster(roster.Roster):
 
     changing = True
 
-    def __init__(self, run: Run, schedule: Schedule) -> None:
+    def __init__(self, run: Run, schedule: FaultSchedule) -> None:
         super().__init__(run)
         self._schedule, self._lossy = schedule, schedule.faults.lose > 0
         if self._lossy and isinstance(gossip := run.rule.settings.get("gossip"), HubAverage | TreeAverage):
@@ -50,7 +50,11 @@ class SimulatedRoster(roster.Roster):
         run.prepare()
         layout, idle = run.layout, torch.tensor(self._idle, device=run.layout.device)
         run.rest(layout.keys)
-        x, counts, inner = layout.read()[idle], run.grad_evals, {row: run.rule.work.export(row) for row in self._idle}
+        x, counts, inner = (
+            layout.read()[idle],
+            run.grad_evals,
+            {row: run.rule.local_solver.export(row) for row in self._idle},
+        )
         state = {key: rows[idle] for key, rows in flatten(run.state).items() if isinstance(rows, Tensor)}
         yield
         run.await_message()
@@ -62,8 +66,8 @@ class SimulatedRoster(roster.Roster):
             }
             run.state = filled(run.state, {**now, **put_back})
             if any(inner.values()):
-                run.rule.work.restore(
-                    [inner.get(row) or run.rule.work.export(row) or {} for row in run.backend.workers]
+                run.rule.local_solver.restore(
+                    [inner.get(row) or run.rule.local_solver.export(row) or {} for row in run.backend.workers]
                 )
         run.grad_evals = run.grad_evals.index_copy(0, idle.cpu(), counts[self._idle])
         run.forget_edits()
@@ -107,8 +111,10 @@ class SimulatedRoster(roster.Roster):
         for buffer in run.buffers.saved().values() if run.buffers.gossiped else ():
             rows = by_worker(buffer, run.backend)
             rows.copy_(rows[sources])
-        states = [run.rule.work.export(row) or {} for row in sources]
-        run.rule.work.restore([roster.without_momentum(own) if k in new else own for k, own in enumerate(states)])
+        states = [run.rule.local_solver.export(row) or {} for row in sources]
+        run.rule.local_solver.restore(
+            [roster.without_momentum(own) if k in new else own for k, own in enumerate(states)]
+        )
 
     def _prepare(self, number: int) -> None:
         """Set the graph and the links of a round. All members take part in their first one together."""

@@ -15,7 +15,7 @@ from torchdecopt.prox import as_prox
 _OPTIONS = {"lr", "momentum", "betas", "eps", "dampening", "nesterov", "lam", "mu", "relaxation", "local_steps"}
 
 
-class Group(dict[str, Any]):
+class GroupWithoutLR(dict[str, Any]):
     """A group without an ``lr``, which explains that to a scheduler. The compiler can trace only plain ones."""
 
     def __missing__(self, key: str) -> Any:

@@ -25,7 +25,7 @@ from torchdecopt.engine.state import S, filled, flatten, pruned
 from torchdecopt.engine.stepwise.rescaling import Rescaling
 from torchdecopt.errors import CheckpointError, GossipError, NonFiniteError
 from torchdecopt.network.backend import GossipBackend
-from torchdecopt.network.compression.references import Copies
+from torchdecopt.network.compression.references import ReferenceCache
 from torchdecopt.network.mixing.mixer import Tally
 from torchdecopt.network.mixing.poll import Questions
 from torchdecopt.network.topology import Topology
@@ -47,7 +47,7 @@ def take(run: Run) -> dict[str, Any]:
         "lacking": run.loaded and run.loaded.lacking,
         "members": None if len(run.members) == backend.topology.n else run.members,
         "regroupings": [run.regroupings, run.regrouped_at],
-        "codec/origin_round": run.mixer.copies.origin_round if run.mixer.copies else 0,
+        "codec/origin_round": run.mixer.references.origin_round if run.mixer.references else 0,
         "layout/keys": layout.keys,
         "layout/intact": layout.intact(run.groups),
         "layout/thawed": sorted(run.thawed),
@@ -75,10 +75,10 @@ def take(run: Run) -> dict[str, Any]:
     workers: dict[str, dict[str, Any]] = {}
     for row, worker in enumerate(backend.workers):
         own = workers[str(worker)] = {key: t[row].clone() for key, t in values.items() if isinstance(t, Tensor)}
-        if (inner := run.rule.work.export(row)) is not None:
+        if (inner := run.rule.local_solver.export(row)) is not None:
             own["inner"] = inner
-    if run.mixer.copies is not None:
-        _add_copies(workers, run.mixer.copies, backend, run.mixer.topology)
+    if run.mixer.references is not None:
+        _add_copies(workers, run.mixer.references, backend, run.mixer.topology)
     return {
         "param_groups": _plain(groups.packed(run.groups)),
         "format_version": FORMAT_VERSION,
@@ -151,7 +151,7 @@ def restore(run: Run, state: dict[str, Any]) -> Loaded:
         for name, ages in saved.shared("polls").items():
             polls[name] = Questions(saved.rows(f"poll/{name}").to(x), tuple(ages))
     elif scale is not None:
-        scale = scale.but(factor=min(state["shared"].get("rescaling/factor", 1.0), backend.topology.n**0.5))
+        scale = scale.replace(factor=min(state["shared"].get("rescaling/factor", 1.0), backend.topology.n**0.5))
     phase = state["shared"].get("local/phase", 0) if lacking or not work else saved.shared("local/phase")
     names = run.buffers.match(saved.shared("buffer_names")) or []
     buffers = {name: saved.rows(f"buffer/{k}") for k, name in enumerate(names)}
@@ -182,8 +182,8 @@ def restore(run: Run, state: dict[str, Any]) -> Loaded:
     for group, options in zip(run.groups, state["param_groups"], strict=True):
         assert isinstance(group, dict)
         group.update({key: copy.deepcopy(value) for key, value in options.items() if key != "params"})
-    run.rule.work.bind(layout)
-    run.rule.work.restore([own.get("inner", {}) for own in saved.workers])
+    run.rule.local_solver.bind(layout)
+    run.rule.local_solver.restore([own.get("inner", {}) for own in saved.workers])
     if work is not None and progress is not None:
         work.progress, work.phase = progress, phase
     run.mixer.restore(tally)
@@ -195,9 +195,9 @@ def restore(run: Run, state: dict[str, Any]) -> Loaded:
     run.traffic.scale = scale
     if late is not None:
         run.moves = Moves(layout, layout.shaped(late), None if late_buffers is None else late_buffers.to(x))
-    if (copies := run.mixer.copies) is not None and not lacking:
-        copies.origin, copies.origin_round = origin, state["shared"].get("codec/origin_round", 0)
-        copies.load(_copies_in(state["workers"], backend, run.mixer.topology))
+    if (references := run.mixer.references) is not None and not lacking:
+        references.origin, references.origin_round = origin, state["shared"].get("codec/origin_round", 0)
+        references.load(_copies_in(state["workers"], backend, run.mixer.topology))
     if not intact:  # saved between a cast and the step that would have restarted the rule
         run.restart(layout)
     return Loaded(lacking or state["shared"].get("lacking"))
@@ -230,25 +230,27 @@ def _lent(state: Mapping[str, Any], backend: GossipBackend) -> dict[str, Any]:
 
 def _keeps_frozen(run: Run) -> bool:
     """The classes restore frozen weights too. Around a user's own optimizer they are the model's business."""
-    return run.rule.work.adopted is None
+    return run.rule.local_solver.adopted is None
 
 
 def _under_way(run: Run) -> dict[str, Tensor]:
     """What the last message has yet to add, and the point from which a codec's copies start."""
-    found, moves, copies = {}, run.moves, run.mixer.copies
+    found, moves, references = {}, run.moves, run.mixer.references
     if moves is not None:
         rows = moves.rows(run.layout)
         found["late/x"] = rows if (edited := run.edited()) is None else rows.masked_fill(edited, 0)
         if moves.buffers is not None:
             found["late/buffers"] = moves.buffers
-    if copies is not None and (origin := copies.origin) is not None:
+    if references is not None and (origin := references.origin) is not None:
         found["codec/origin"] = origin
     return found
 
 
-def _add_copies(workers: dict[str, dict[str, Any]], copies: Copies, backend: GossipBackend, graph: Topology) -> None:
+def _add_copies(
+    workers: dict[str, dict[str, Any]], references: ReferenceCache, backend: GossipBackend, graph: Topology
+) -> None:
     """A worker keeps its own copies, and those of its neighbours on other ranks, as ``copy/<worker>/<name>``."""
-    for name, rows in copies.export().items():
+    for name, rows in references.export().items():
         remote = {worker: row.clone() for worker, row in rows.items() if str(worker) not in workers}
         for worker in backend.workers:
             own = workers[str(worker)]

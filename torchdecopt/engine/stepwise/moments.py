@@ -10,7 +10,7 @@ from typing import Any, NamedTuple
 
 from torch import Tensor
 
-from torchdecopt.engine.local_solver import StepwiseWork
+from torchdecopt.engine.local_solver import StepwiseSolver
 from torchdecopt.engine.params.layout import Groups, Layout, Slot
 from torchdecopt.network.compression.codec import BLOCK
 
@@ -42,7 +42,7 @@ class _Piece(NamedTuple):
 class Moments:
     """One of ``turns`` equal parts of all the second moments, each padded to whole blocks."""
 
-    def __init__(self, work: StepwiseWork, layout: Layout, groups: Groups, turn: int, turns: int) -> None:
+    def __init__(self, work: StepwiseSolver, layout: Layout, groups: Groups, turn: int, turns: int) -> None:
         self._work, self._layout, self._pieces = work, layout, []
         found = [(slot, *m) for slot in layout.slots for m in second_moments(groups[slot.owner], slot.shape).items()]
         blocks = sum(-(-size // BLOCK) for _, _, size in found)

@@ -68,7 +68,7 @@ class Rescaling:
             found = None if grad is None else grad.reshape(len(rows), -1).index_select(1, chosen.to(grad.device))
             entries.append(self._layout.zeros(len(chosen)) if found is None else found.to(rows))
         sample = torch.cat(entries, 1)
-        return state.but(probe=torch.cat([sample, sample.square()], 1).nan_to_num_(0, 0, 0))
+        return state.replace(probe=torch.cat([sample, sample.square()], 1).nan_to_num_(0, 0, 0))
 
     def mixed(self, state: Scale, probe: Tensor, hops: int, polls: Polls) -> Scale:
         """Take the probe back after some exchanges."""
@@ -77,7 +77,7 @@ class Rescaling:
             if estimate >= 1:
                 factor *= (round(estimate, 1) / factor) ** _PACE  # rounded, so that all backends agree
         if state.age + hops < self._hops:
-            return state.but(probe=probe, age=state.age + hops, factor=factor)
+            return state.replace(probe=probe, age=state.age + hops, factor=factor)
         mean, square = probe.chunk(2, 1)
         sums = state.sums.lerp(torch.cat([mean.square(), square], 1), 1 - _MEMORY)
         of_mean, of_one = sums.chunk(2, 1)

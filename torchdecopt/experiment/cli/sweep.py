@@ -12,7 +12,7 @@ from torchdecopt.experiment.training.run_directory import RunDirectory
 _FAILURES = "failures"  # jobs may run in other processes, so files are the only word of them
 
 
-class Outcome:
+class SweepOutcome:
     """What the command's exit status follows.
 
     Attributes:
@@ -29,7 +29,7 @@ class Outcome:
         self.searched = False
 
 
-outcome = Outcome()
+outcome = SweepOutcome()
 
 
 def note_failure(settings: DictConfig, reason: str | None) -> None:

@@ -27,7 +27,7 @@ _DATE = (
 Gather = Callable[[list[Any]], list[Any]]  # this rank's items, one per site -> those of all sites
 
 
-class Tally(NamedTuple):
+class ColumnCounts(NamedTuple):
     """What a site tells the others about a column. All but ``total`` are counts."""
 
     numbers: int = 0
@@ -72,7 +72,7 @@ def agree(tables: Sequence[Samples], reading: Reading, gather: Gather) -> list[C
     if len({(named, 0 if named else len(header)) for header, named, *_ in sites}) > 1:
         raise ValueError("files without a header need the same number of columns, and all or none need a header")
     places, columns, unclear = [find(list(site[2]), names) for site in sites], list[Column](), list[Column]()
-    tallies = [[Tally(*tally) for tally in site[2].values()] for site in sites]
+    tallies = [[ColumnCounts(*tally) for tally in site[2].values()] for site in sites]
     for name in names:
         found = [own[place[name]] for own, place in zip(tallies, places, strict=True) if name in place]
         column = _treatment(name, found, rows, name.casefold() in forced)
@@ -136,18 +136,18 @@ def _sum(counts: Counter[str], keys: list[str]) -> int:
     return sum(counts[key] for key in keys)
 
 
-def _tallies(table: Samples) -> dict[str, Tally]:
+def _tallies(table: Samples) -> dict[str, ColumnCounts]:
     found = {}
     for k, name in enumerate(table.columns or ()):
         values = table.inputs[:, k][~np.isnan(table.inputs[:, k])]
-        found[name] = Tally(len(values), math.fsum(values), distinct=len(np.unique(values)))
+        found[name] = ColumnCounts(len(values), math.fsum(values), distinct=len(np.unique(values)))
         if k in table.words:
             counts = pd.Series(table.words[k][table.words[k] != ""], dtype=str).value_counts()
             words = counts.index.to_series().astype(str).str
             kinds = words.casefold().isin(PERHAPS_MISSING), words.fullmatch(_AMOUNT), words.fullmatch(_DATE)
             dashes, amounts, dates = (int(counts[kind].sum()) for kind in kinds)
             distinct = found[name].distinct + len(counts)
-            found[name] = Tally(
+            found[name] = ColumnCounts(
                 *found[name][:2], int(counts.sum()) - dashes, dashes, amounts, dates, len(counts), distinct
             )
     return found
@@ -180,8 +180,8 @@ def _require_known(reading: Reading, headers: list[list[str]]) -> set[str]:
     return {header[k].casefold() for header, k in found if k >= 0}
 
 
-def _treatment(name: str, sites: list[Tally], rows: int, forced: bool) -> Column:
-    all_ = Tally(*map(sum, zip(*sites, strict=True)))
+def _treatment(name: str, sites: list[ColumnCounts], rows: int, forced: bool) -> Column:
+    all_ = ColumnCounts(*map(sum, zip(*sites, strict=True)))
     count, distinct = all_.numbers + all_.words + all_.dashes, max(site.distinct for site in sites)
     if not count:
         return Column(name, "skipped", "skipped: it is empty")

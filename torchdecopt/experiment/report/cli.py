@@ -12,7 +12,7 @@ from matplotlib.figure import Figure
 from torchdecopt import checks
 from torchdecopt.experiment.report import figures
 from torchdecopt.experiment.report.page import Page, write_csv
-from torchdecopt.experiment.report.runs import COSTS, Curve, Run, differing, find, group, swept_numbers
+from torchdecopt.experiment.report.runs import COSTS, Curve, StoredRun, differing, find, group, swept_numbers
 
 _MOST_NETWORKS = 8
 
@@ -93,7 +93,7 @@ def write_report(
     return out / "report.html"
 
 
-def _target(runs: Sequence[Run], metric: str | None, tolerance: float | None) -> tuple[str, float | None]:
+def _target(runs: Sequence[StoredRun], metric: str | None, tolerance: float | None) -> tuple[str, float | None]:
     """By default, the metric that all runs stopped on, and the loosest of their tolerances."""
     stopped_on = (
         name for name in ("distance", "objective_gap") if all(run.setting(f"stop.{name}") is not None for run in runs)

@@ -18,7 +18,7 @@ from matplotlib.lines import Line2D
 from matplotlib.ticker import EngFormatter, MaxNLocator
 
 from torchdecopt.checkpoint import write_atomically
-from torchdecopt.experiment.report.runs import COSTS, Curve, Run, group, is_number, trend
+from torchdecopt.experiment.report.runs import COSTS, Curve, StoredRun, group, is_number, trend
 from torchdecopt.experiment.training.run_directory import RunDirectory
 
 _NAMES = {"grad_norm": "gradient norm", "distance": "mean squared distance to the optimum"}
@@ -80,7 +80,7 @@ def quality(curves: Sequence[Curve]) -> Figure:
 def outcome(curves: Sequence[Curve], key: str, metric: str, tolerance: float | None) -> Figure:
     """The exchanges to the tolerance and the final figures, against a swept number. Seeds give a median in a band."""
     runs = [run for curve in curves for run in curve.runs]
-    panels: dict[str, Callable[[Run], float | None]] = {}
+    panels: dict[str, Callable[[StoredRun], float | None]] = {}
     if any(run.cost(metric, tolerance) for run in runs):
         panels[f"exchanges to {metric} {tolerance:g}"] = lambda run: (run.cost(metric, tolerance) or {}).get(
             "exchanges"
@@ -127,7 +127,7 @@ def scaling(curves: Sequence[Curve], against: str, metric: str, tolerance: float
     return figure
 
 
-def network(run: Run) -> Figure:
+def network(run: StoredRun) -> Figure:
     """The graph, and each worker's class mix."""
     figure = Figure(figsize=(9, 3.4), layout="constrained")
     left, right = figure.subplots(1, 2, width_ratios=(1, 1.7))
@@ -179,7 +179,7 @@ def png(figure: Figure) -> bytes:
 
 def save_run_plot(directory: RunDirectory) -> None:
     """Write a run's ``convergence.png``."""
-    run = Run.read(directory)
+    run = StoredRun.read(directory)
     image = png(convergence(group([run], []), "grad_norm", run.setting("stop.grad_norm"), ("exchanges", "grad_evals")))
     write_atomically(directory.path / "convergence.png", lambda file: file.write(image))
 

@@ -25,7 +25,7 @@ _UNLABELLED = ("seed", "resume", "checkpoint", "progress", "tensorboard", "repor
 
 
 @dataclass
-class Run:
+class StoredRun:
     """One run directory."""
 
     path: Path
@@ -34,7 +34,7 @@ class Run:
     metrics: list[dict[str, Any]]
 
     @classmethod
-    def read(cls, directory: RunDirectory) -> "Run":
+    def read(cls, directory: RunDirectory) -> "StoredRun":
         status = (directory.summary() or {}).get("status", "unfinished")
         return cls(directory.path, directory.setup() or {}, status, directory.metrics())
 
@@ -85,7 +85,7 @@ class Curve:
     """The runs that differ only in their seed."""
 
     label: str
-    runs: list[Run]
+    runs: list[StoredRun]
 
     @property
     def method(self) -> str | None:
@@ -105,16 +105,16 @@ class Curve:
         return ", ".join(status if len(statuses) == 1 else f"{statuses.count(status)} {status}" for status in bad)
 
 
-def find(directories: Iterable[Path]) -> list[Run]:
+def find(directories: Iterable[Path]) -> list[StoredRun]:
     """Every run in or under the directories. An unreadable one is skipped with a warning."""
-    runs: dict[Path, Run] = {}
+    runs: dict[Path, StoredRun] = {}
     for directory in directories:
         found = sorted(directory.rglob("run.json"), key=lambda path: [part.zfill(12) for part in path.parts])
         if not found:
             raise ValueError(f"{directory} holds no run (no run.json in or under it); name a run or sweep directory")
         for path in found:
             try:
-                runs.setdefault(path.resolve(), Run.read(RunDirectory(path.parent)))
+                runs.setdefault(path.resolve(), StoredRun.read(RunDirectory(path.parent)))
             except ValueError as error:
                 warnings.warn(f"skipping a run: {error}", stacklevel=1)
     if not runs:
@@ -122,14 +122,14 @@ def find(directories: Iterable[Path]) -> list[Run]:
     return list(runs.values())
 
 
-def differing(runs: Sequence[Run]) -> list[str]:
+def differing(runs: Sequence[StoredRun]) -> list[str]:
     """The overridden keys in which the runs differ."""
     keys = dict.fromkeys(key for run in runs for key in run.overrides)
     shown = (key for key in keys if key not in _UNLABELLED and key.split(".")[0] not in _UNLABELLED)
     return [key for key in shown if len({str(run.setting(key)) for run in runs}) > 1]
 
 
-def swept_numbers(runs: Sequence[Run]) -> list[str]:
+def swept_numbers(runs: Sequence[StoredRun]) -> list[str]:
     """Of the :func:`differing` keys, those that are numbers in at least two ways."""
     values = {key: {value for run in runs if is_number(value := run.setting(key))} for key in differing(runs)}
     return [key for key, found in values.items() if len(found) > 1]
@@ -140,7 +140,7 @@ def is_number(value: object) -> bool:
     return isinstance(value, int | float) and not isinstance(value, bool)
 
 
-def group(runs: Sequence[Run], keys: Sequence[str]) -> list[Curve]:
+def group(runs: Sequence[StoredRun], keys: Sequence[str]) -> list[Curve]:
     """One curve per combination of ``keys``."""
     curves: dict[str, Curve] = {}
     for run in runs:

@@ -15,16 +15,16 @@ class Coding(NamedTuple):
     Attributes:
         blocks: those of the parameters that the round trains.
         chosen: their places among all parameters; ``None`` if that is all of them.
-        noisy: whether the changes are fresh noise in every round, so that a copy would predict nothing.
+        stochastic: whether the changes are fresh noise in every round, so that a copy would predict nothing.
     """
 
     bits: int
     blocks: Blocks
     chosen: Sequence[int] | None
-    noisy: bool
+    stochastic: bool
 
 
-class Copies:
+class ReferenceCache:
     """Under each name, ``[rows, streams, padded width]`` for all parameters.
 
     A name's rows are those of its ``holders``: the hosted workers, and perhaps their neighbours.

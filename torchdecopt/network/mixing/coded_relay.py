@@ -32,10 +32,10 @@ class CodedRelay(CodedWire):
             name, holders = f"{self.name}/{'up' if hop < depth else 'down'}", {w for r in way for w in r.sources}
             places = {worker: place for place, worker in enumerate(sorted(holders))}
             rows = torch.tensor([places[worker] for worker in route.sources], device=x.device)
-            public = self.copies.get(name, list(places), len(self.streams.values), remembered, self.coding)
+            public = self.references.get(name, list(places), len(self.streams.values), remembered, self.coding)
             sources = self.carry(hop, x, public[rows])
             spoken = sources[weights > 0, : public.shape[1]]
-            self.copies.put(name, public.index_copy(0, rows[weights > 0], spoken), self.coding)
+            self.references.put(name, public.index_copy(0, rows[weights > 0], spoken), self.coding)
         else:
             sources = self.carry(hop, x, None)
         own = weights[route.own, None]

@@ -6,7 +6,7 @@ from torch import Tensor
 from torchdecopt.network.compression import packing
 from torchdecopt.network.compression.codec import BlockCode
 from torchdecopt.network.compression.moment_code import LogCode
-from torchdecopt.network.compression.references import Coding, Copies
+from torchdecopt.network.compression.references import Coding, ReferenceCache
 from torchdecopt.network.gossip import Plan
 from torchdecopt.network.mixing.route import Scratch
 from torchdecopt.network.mixing.streams import Streams, Trip
@@ -24,9 +24,16 @@ class CodedWire(Wire):
     """
 
     def __init__(
-        self, streams: Streams, plan: Plan, trip: Trip, scratch: Scratch, coding: Coding, copies: Copies, name: str
+        self,
+        streams: Streams,
+        plan: Plan,
+        trip: Trip,
+        scratch: Scratch,
+        coding: Coding,
+        references: ReferenceCache,
+        name: str,
     ) -> None:
-        self.coding, self.copies, self.name = coding, copies, name
+        self.coding, self.references, self.name = coding, references, name
         self._moments = torch.cat(list(streams.moments), 1) if streams.moments else None
         padded = [
             [coding.blocks.pad(a, a.new_empty(len(a), coding.blocks.width)) for a in kind] for kind in streams[:2]
@@ -52,16 +59,16 @@ class CodedWire(Wire):
         route = self.trip.routes[hop]
         if settles and (remembered := self.remembered()):
             name = f"{self.name}/{route.name}"
-            public = self.copies.get(name, route.sources, len(self.streams.values), remembered, self.coding)
+            public = self.references.get(name, route.sources, len(self.streams.values), remembered, self.coding)
             sources = self.carry(hop, x, public)
-            self.copies.put(name, sources[:, : public.shape[1]].clone(), self.coding)
+            self.references.put(name, sources[:, : public.shape[1]].clone(), self.coding)
         else:
             sources = self.carry(hop, x, None)
         return sources[route.own].clone(), sources
 
     def remembered(self) -> int:
         """The leading streams that have public copies."""
-        return len(self.streams.values) + (0 if self.coding.noisy else len(self.streams.changes))
+        return len(self.streams.values) + (0 if self.coding.stochastic else len(self.streams.changes))
 
     def carry(self, hop: int, x: Tensor, public: Tensor | None) -> Tensor:
         """One exchange of ``x``, coded against the ``public`` copies of the route's sources; returns those, decoded."""

@@ -9,7 +9,7 @@ from typing import Any, NamedTuple
 from scipy import sparse
 from torch import Tensor
 
-from torchdecopt.network.compression.references import Coding, Copies
+from torchdecopt.network.compression.references import Coding, ReferenceCache
 from torchdecopt.network.gossip import Gossip, InTurn, Plan, Relay, Schedule
 from torchdecopt.network.mixing.coded_relay import CodedRelay
 from torchdecopt.network.mixing.coded_wire import CodedWire
@@ -19,7 +19,7 @@ from torchdecopt.network.mixing.streams import Streams, Trip
 from torchdecopt.network.mixing.wire import Wire
 from torchdecopt.network.topology import Topology
 from torchdecopt.network.transport import courier
-from torchdecopt.network.transport.channel import Transport
+from torchdecopt.network.transport.channel import Channel
 from torchdecopt.network.transport.label import Label
 
 _numbers = itertools.count(1)  # rank 0's tell apart the mixers that share a transport
@@ -49,13 +49,13 @@ class Mixer:
         copies: what a codec has told the neighbours so far; ``None`` without a codec.
     """
 
-    def __init__(self, backend: Transport, name: str, setup: Mapping[str, Any]) -> None:
+    def __init__(self, backend: Channel, name: str, setup: Mapping[str, Any]) -> None:
         self.backend = backend
         with backend.naming_collectives(f"the first {name}"):
             backend.agree_on_graph(setup)
             self.name = f"{name} #{backend.gather(next(_numbers))[0]}"
         self.tally = Tally()
-        self.copies: Copies | None = None
+        self.references: ReferenceCache | None = None
         self._exchanges_before, self._subject, self._note = 0, "", ""
         self._messages: list[str] = []  # the names of this round's coded messages
         self._scratch = Scratch()
@@ -85,8 +85,8 @@ class Mixer:
             note: joins the error if they do not.
             counted: false for messages between two rounds.
         """
-        before, copies = self.tally, self.copies
-        put_back = copies and copies.checkpoint()
+        before, references = self.tally, self.references
+        put_back = references and references.checkpoint()
         self._exchanges_before, self._subject, self._note, self._messages = before.exchanges, subject, note, []
         try:
             yield
@@ -96,8 +96,8 @@ class Mixer:
                 put_back()
             raise
         self.tally = self.tally._replace(rounds=before.rounds + counted)
-        if copies and self._messages:
-            copies.tidy(self._messages)
+        if references and self._messages:
+            references.tidy(self._messages)
 
     def restore(self, tally: Tally) -> None:
         """Set the counters, and this mixer's share of the backend's."""
@@ -122,15 +122,15 @@ class Mixer:
         """
         plan, trip = self._plan(gossip), self._trip(streams, gossip, coding)
         wire: Wire | PairWire
-        if coding is None or self.copies is None:
+        if coding is None or self.references is None:
             wire = Wire(streams, plan, trip, self._scratch)
         elif self.pairs_up(gossip, coding):
-            wire = PairWire(streams, trip, self._scratch, coding, self.copies)
+            wire = PairWire(streams, trip, self._scratch, coding, self.references)
         else:
             kind = f"{len(streams.values)}+{len(streams.changes)}"
             self._messages.append(f"{kind}#{sum(name.startswith(kind) for name in self._messages)}")
             coded = CodedRelay if isinstance(plan, Relay) else CodedWire
-            wire = coded(streams, plan, trip, self._scratch, coding, self.copies, self._messages[-1])
+            wire = coded(streams, plan, trip, self._scratch, coding, self.references, self._messages[-1])
         return self._launch(wire, trip, partial(wire.travel, in_place), background)
 
     def start_parameters(
@@ -147,9 +147,9 @@ class Mixer:
 
         The delivery's values are then the parameters' moves, and are valid until the next message.
         """
-        assert self.copies is not None
-        trip = self._trip(streams._replace(values=[self.copies.like]), gossip, coding)
-        wire = PairWire(streams, trip, self._scratch, coding, self.copies, parameters, not_finite)
+        assert self.references is not None
+        trip = self._trip(streams._replace(values=[self.references.like]), gossip, coding)
+        wire = PairWire(streams, trip, self._scratch, coding, self.references, parameters, not_finite)
         if lean is not None:
             wire.lean(parameters, *lean)
 
@@ -163,7 +163,7 @@ class Mixer:
         """Whether a round is one message, whose every exchange is the plain mean of pairs."""
         plan = self._plan(gossip)
         plain = isinstance(plan, InTurn) or plan == Schedule(((1.0, 0.0, 0.0),))
-        return coding.noisy and plain and self.topology.pairwise
+        return coding.stochastic and plain and self.topology.pairwise
 
     def flood(self, values: Tensor) -> list[float]:
         """The maximum of each column over all workers, at the price of a diameter of small exchanges."""

@@ -8,7 +8,7 @@ from torch import Tensor
 from torchdecopt.network.compression import packing
 from torchdecopt.network.compression.codec import BlockCode
 from torchdecopt.network.compression.moment_code import LogCode
-from torchdecopt.network.compression.references import Coding, Copies
+from torchdecopt.network.compression.references import Coding, ReferenceCache
 from torchdecopt.network.mixing.route import Scratch
 from torchdecopt.network.mixing.streams import Streams, Trip
 
@@ -32,12 +32,12 @@ class PairWire:
         trip: Trip,
         scratch: Scratch,
         coding: Coding,
-        copies: Copies,
+        references: ReferenceCache,
         parameters: Sequence[Tensor] = (),
         not_finite: Callable[[int], None] | None = None,
     ) -> None:
-        self._streams, self._trip, self._coding, self._copies = streams, trip, coding, copies
-        like, blocks, self._not_finite = copies.like, coding.blocks, not_finite
+        self._streams, self._trip, self._coding, self._references = streams, trip, coding, references
+        like, blocks, self._not_finite = references.like, coding.blocks, not_finite
         coded = [*streams.values, *streams.changes]
         self._values = len(streams.values) or 1
         self._message = scratch.get("message", len(like), max(1, len(coded)) * blocks.width, like)
@@ -88,7 +88,9 @@ class PairWire:
     def _exchange(self, hop: int, x: Tensor) -> Tensor:
         """Turn ``x`` into its move."""
         route, coding = self._trip.routes[hop], self._coding
-        name, shared = self._copies.of_pair(route.name, route.period, route.sources[route.own], self._values, coding)
+        name, shared = self._references.of_pair(
+            route.name, route.period, route.sources[route.own], self._values, coding
+        )
         values = x if shared.shape == x.shape else x[:, : shared.shape[1]]
         values -= shared
         codes = self._code.round(x)
@@ -107,7 +109,7 @@ class PairWire:
         self._code.decode_pair(codes, packing.Fields(heard), half, x, shared)
         del codes  # a quarter of a model
         if coding.chosen is not None:
-            self._copies.put(name, shared, coding)
+            self._references.put(name, shared, coding)
         self._mix_the_rest(heard[:, self._code.size(x.shape[1]) :], half[:, 0])
         return x
 

@@ -10,7 +10,7 @@ from scipy import sparse
 from torch import Tensor
 
 from torchdecopt.network.topology import Topology
-from torchdecopt.network.transport.channel import Transport
+from torchdecopt.network.transport.channel import Channel
 from torchdecopt.network.transport.label import Label
 from torchdecopt.network.weights import off_diagonal
 
@@ -67,7 +67,7 @@ class Route:
     """
 
     def __init__(
-        self, name: str, backend: Transport, graph: Topology, matrix: sparse.csr_array, scratch: Scratch
+        self, name: str, backend: Channel, graph: Topology, matrix: sparse.csr_array, scratch: Scratch
     ) -> None:
         self.name, self._backend, self._scratch = name, backend, scratch
         self.workers, self.directed, self.period = graph.present, graph.directed, graph.period

@@ -22,7 +22,7 @@ CONTROL_TAG = 0x7D0000  # far from the small tags of users' own messages
 LABEL_TAG, STATEMENT_TAG, PAYLOAD_TAG = range(CONTROL_TAG + 1, CONTROL_TAG + 4)
 
 
-class Transport(ABC):
+class Channel(ABC):
     """The part of a ``GossipBackend`` that knows of ranks and messages, and nothing of gossip.
 
     Attributes:
