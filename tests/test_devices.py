@@ -2,17 +2,22 @@
 
 import importlib
 import os
+import threading
+import time
+import warnings
 from collections import Counter
+from contextlib import contextmanager, nullcontext
+from types import SimpleNamespace
 from unittest import mock
 
 import pytest
 import torch
 import torch.distributed as dist
-from ranks import launch, spawn
+from ranks import launch, spawn, threads
 
 import torchdecopt as tdo
 from torchdecopt import Topology
-from torchdecopt.network.transport import devices
+from torchdecopt.network.transport import courier, devices
 
 needs_stand_in = pytest.mark.skipif(
     not hasattr(importlib.import_module("torch.utils.backend_registration"), "_setup_privateuseone_for_python_backend"),
@@ -112,49 +117,184 @@ def test_a_second_device_gives_the_cpus_iterates_and_ordinary_steps_read_nothing
     assert reads["every step"][5].total() <= 2  # the checks for a NaN, of the parameters and of the buffers
 
 
-def mixed_backend(rank):
-    """A library that stands for NCCL: it takes batches of the device's tensors, ignores tags, and ends them as one."""
+@contextmanager
+def mocked_nccl(libraries):
+    """Yields a backend on a new group, and the calls of a library that stands for NCCL.
+
+    That takes batches of the device's tensors, ignores tags, ends a batch as one, and refuses a second thread.
+    """
     import second_device
 
-    calls = []
+    calls, carrier = [], dist.new_group()
+
+    def note(name, tensors):
+        assert threading.current_thread() is threading.main_thread()
+        assert all(tensor.device == second_device.DEVICE for tensor in tensors)
+        calls.append(name)
+
+    def refusing(name):
+        """NCCL alone carries no CPU tensor."""
+        method = getattr(dist.ProcessGroup, name)
+        return lambda self, *args: pytest.fail(f"{name} on NCCL") if self is group else method(self, *args)
 
     def batch(operations):
-        assert "all_reduce" in calls and all(op.tensor.device == second_device.DEVICE for op in operations)
-        calls.append("batch")
-        works = [op.op(op.tensor.host, op.peer) for op in operations]
+        assert "all_reduce" in calls
+        note("batch", [op.tensor for op in operations])
+        works = [op.op(op.tensor.host, op.peer, carrier) for op in operations]
         return [mock.Mock(wait=lambda *_: [work.wait() for work in works])]
 
-    def connect(graph):
-        return tdo.DistributedBackend(graph, timeout=20)
-
-    build, expected = RARE["spdo"], trained(RARE["spdo"], backend_for("spdo", connect, 3), "cpu")
-    with second_device.second_device() as device:
-        torch.testing.assert_close(trained(build, backend_for("spdo", connect, 3), device), expected)  # through the CPU
+    with (
+        mock.patch.object(dist, "get_backend_config", return_value=libraries),
+        mock.patch.object(dist, "batch_isend_irecv", batch),
+        mock.patch.object(dist, "all_reduce", lambda tensor, **_: note("all_reduce", [tensor])),
+    ):
+        group = dist.new_group()
+        with mock.patch.object(torch.cuda, "is_available", return_value=True), mock.patch.dict(os.environ):
+            os.environ["LOCAL_RANK"] = "1"  # selecting that GPU would raise
+            backend = tdo.DistributedBackend(Topology.ring(3), group, timeout=20)
         with (
-            mock.patch.object(dist, "get_backend_config", return_value="cpu:gloo,standin:nccl"),
-            mock.patch.object(dist, "batch_isend_irecv", batch),
-            mock.patch.object(dist, "all_reduce", lambda *_, **__: calls.append("all_reduce")),
+            nullcontext()
+            if "cpu" in libraries
+            else mock.patch.multiple(type(group), send=refusing("send"), recv=refusing("recv"))
         ):
-            backend = tdo.DistributedBackend(Topology.ring(3), dist.new_group())
-            torch.testing.assert_close(trained(build, backend, "cpu"), expected)
-            assert not calls
-            torch.testing.assert_close(trained(build, backend, device), expected)
-            assert calls.count("all_reduce") == 1 and calls.count("batch") >= 4
-            x, failing = backend.mix(torch.zeros(3).to(device)), mock.Mock()
-            failing.wait.side_effect = RuntimeError("NCCL error: unhandled cuda error")
-            with (
-                mock.patch.object(dist, "batch_isend_irecv", return_value=[failing]),
-                pytest.raises(tdo.GossipError) as caught,
-            ):
-                backend.mix(x)
-    return str(caught.value), caught.value.peer
+            yield backend, calls
+
+
+def routes(rank, libraries):
+    import second_device
+
+    names = ("spdo", "accelerated")  # in the foreground, and with overlap
+    expected = {name: trained(RARE[name], tdo.DistributedBackend(Topology.ring(3)), "cpu") for name in names}
+    with second_device.second_device() as device, mocked_nccl(libraries) as (backend, calls):
+        torch.testing.assert_close(trained(RARE["spdo"], backend, "cpu"), expected["spdo"])
+        assert not calls
+        for name in names:
+            torch.testing.assert_close(trained(RARE[name], backend, device), expected[name], msg=name)
+        assert ("wait_event", "side") in {entry[:2] for entry in second_device.stream_log}
+        with mock.patch.object(backend, "transfer", wraps=backend.transfer) as transfer:
+            backend.gather(rank), backend.collect(torch.ones(2).to(device).cpu())
+        assert all(x.is_cpu for call in transfer.call_args_list for side in call.args[:2] for x in side.values())
+        x = backend.mix(torch.zeros(3).to(device)).fill_(3.0 * rank)
+        before = len(calls)
+        # Only rank 0 sends from its courier, so its two links take gloo, and the third stays on the device.
+        mixed = courier.dispatch(lambda: backend.mix(x), device).result() if rank == 0 else backend.mix(x)
+        assert mixed.tolist() == pytest.approx([3] * 3)
+        return calls.count("all_reduce"), calls[:before].count("batch") >= 4, len(calls) - before
 
 
 @pytest.mark.slow
 @needs_stand_in
-def test_a_mixed_backend_routes_by_the_tensors_device_and_keeps_torchs_error():
-    message, peer = spawn(3, mixed_backend)[0]
+@pytest.mark.parametrize("libraries", ["cpu:gloo,standin:gloo", "cpu:gloo,standin:nccl", "standin:nccl"])
+def test_only_foreground_payloads_take_nccl_and_every_route_gives_the_cpus_iterates(libraries):
+    expected = [(1, True, 0), (1, True, 1), (1, True, 1)] if "nccl" in libraries else [(0, False, 0)] * 3
+    assert spawn(3, routes, libraries) == expected
+
+
+def nccl_failures(rank):
+    import second_device
+
+    errors = {}
+
+    def attempt(name, action):
+        with pytest.raises(tdo.GossipError) as caught:
+            action()
+        errors[name] = str(caught.value), caught.value.peer
+
+    with second_device.second_device() as device:
+        with mocked_nccl("standin:nccl") as (backend, calls):
+            x, failing = backend.mix(torch.zeros(3).to(device)), mock.Mock()
+            failing.wait.side_effect = RuntimeError("NCCL error: unhandled cuda error")
+            with mock.patch.object(dist, "batch_isend_irecv", return_value=[failing]):
+                attempt("failed", lambda: backend.mix(x))
+        for name in ("slow", "slow at first"):
+            with mocked_nccl("standin:nccl") as (backend, calls):
+                backend.mix(x) if name == "slow" else backend.gather(None)
+                backend.timeout, before = 0.3, len(calls)
+                if rank == 0:
+                    attempt(name, lambda name=name: backend.mix(x) if name == "slow" else backend.connect(device))
+                assert len(calls) == before
+        with mocked_nccl("standin:nccl") as (backend, calls):
+            backend.timeout, start = 0.5, time.monotonic()
+            if rank == 0:
+                attempt("absent", lambda: backend.gather(None))
+                attempt("absent again", lambda: backend.gather(None))
+                assert time.monotonic() - start < 10
+    return errors
+
+
+@pytest.mark.slow
+@needs_stand_in
+def test_a_slow_or_absent_rank_is_awaited_outside_nccl_and_nccls_own_error_is_kept():
+    errors = spawn(3, nccl_failures)[0]
+    message, peer = errors["failed"]
     assert "rank 1 or 2" in message and "unhandled cuda error" in message and "closed" not in message and peer is None
+    assert "no answer within 0.3 s" in errors["slow"][0] and "first message on standin" in errors["slow at first"][0]
+    message, peer = errors["absent"]
+    assert "GLOO_SOCKET_IFNAME" in message and "Rank 1 did not arrive" in message and peer == 1
+    assert errors["absent again"] == errors["absent"]
+
+
+def on_streams(rank):
+    import second_device
+
+    log, stream = second_device.stream_log, second_device.module.current_stream
+    with second_device.second_device() as device:
+
+        def job():
+            log.append(("job", stream().name, None))
+            return {"made": [torch.ones(2, device=device)], "on the host": torch.ones(2)}
+
+        made = courier.dispatch(job, device).result()["made"][0]
+        calls, streams, objects = zip(*log, strict=True)
+        assert calls == ("record_event", "wait_event", "job", "record_event", "wait_event", "record_stream")
+        assert streams == ("compute", "side", "side", "side", "compute", "compute")
+        assert objects[0] is objects[1] and objects[3] is objects[4] and objects[5] is made
+        log.clear()
+        failing = courier.dispatch(lambda: 1 / 0, device)
+        courier.drain()  # the next message may reuse the job's buffers
+        assert log[-1] == ("wait_event", "compute", log[-2][2])
+        with pytest.raises(ZeroDivisionError):
+            failing.result()
+    return stream().name
+
+
+@pytest.mark.slow
+@needs_stand_in
+def test_a_background_job_runs_on_a_side_stream_between_two_events():
+    assert spawn(1, on_streams) == ["compute"]
+
+
+@pytest.mark.parametrize(
+    ("gpus", "visible", "nccl", "expected"),
+    [
+        ([0, 0, None], ["ab"] * 3, False, ["set_device", "set_device", None]),
+        ([0, 0, None], ["ab"] * 3, True, ["NCCL needs one for each rank; call torch.cuda.set_device"] * 3),
+        ([0, 0], ["a"] * 2, True, ["or use gloo"] * 2),
+        ([0, 0], ["a"] * 2, False, [None] * 2),
+        ([1, 0], ["ab"] * 2, True, [None] * 2),
+        ([0, 1, 0], ["ab"] * 3, False, [None] * 3),
+        ([0, 0], ["ab", "ba"], True, [None] * 2),
+        ([0, 0], ["ab", "cd"], True, [None] * 2),
+        ([0, 1], ["ab", "ba"], False, ["ranks 0, 1 train on the same GPU"] * 2),
+    ],
+)
+def test_ranks_that_share_a_gpu_are_told(monkeypatch, gpus, visible, nccl, expected):
+    own = threading.local()
+    monkeypatch.setattr(torch.cuda, "device_count", lambda: len(own.visible))
+    monkeypatch.setattr(torch.cuda, "get_device_properties", lambda index: SimpleNamespace(uuid=own.visible[index]))
+    monkeypatch.setattr(warnings, "warn", lambda text, **_: setattr(own, "said", text))
+
+    def run(rank, connect):
+        backend, own.visible, own.said = connect(Topology.ring(len(gpus))), visible[rank], None
+        backend.supports = lambda device: nccl
+        try:
+            devices.warn_of_shared_gpu(backend, torch.device("cpu" if gpus[rank] is None else f"cuda:{gpus[rank]}"))
+        except RuntimeError as error:
+            return True, str(error)
+        return False, own.said
+
+    for (refused, said), words in zip(threads(len(gpus), run), expected, strict=True):
+        assert (said is None if words is None else words in said) and refused == (nccl and words is not None)
 
 
 @pytest.mark.parametrize(

@@ -63,11 +63,9 @@ def transport(rank):
     backend.mix(x.clone())
     before = backend.wire_bytes
     with mock.patch.object(dist, "isend", wraps=dist.isend) as sends:
-        direct = backend.mix(x.clone())
+        backend.mix(x.clone())
     assert sorted(call.args[1] for call in sends.call_args_list) == sorted([(rank - 1) % 4, (rank + 1) % 4])
     assert backend.wire_bytes - before == 2 * 40  # only the rows at the block's two ends
-    with mock.patch.object(backend, "_needs_staging", return_value=True):
-        assert backend.mix(x.clone()).equal(direct) and backend._staging
     groups = [dist.new_group([0, 2]), dist.new_group([1, 3])]
     assert tdo.DistributedBackend(RING(2), groups[rank % 2]).mix(torch.tensor([float(rank)])).item() == 1 + rank % 2
     with pytest.raises(ValueError, match="not in the group"):

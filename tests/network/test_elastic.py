@@ -14,7 +14,7 @@ from unlike import EXACT, Squares, optimum, step
 
 import torchdecopt as tdo
 from torchdecopt import Topology
-from torchdecopt.network.elastic.waiter import Waiter
+from torchdecopt.network.transport.waiter import Waiter
 
 pytestmark = pytest.mark.slow
 TIMEOUT = 1.5
@@ -59,12 +59,12 @@ def test_kills_of_worker_0_and_of_two_at_once_and_their_return():
         assert "rank 0 lost; 4 of 5 ranks go on" in fleet.log(1) and "rank 0 rejoined" in fleet.log(1)
 
 
-def test_a_wait_that_never_ends_is_given_up_only_once_it_is_hopeless():
+def test_a_wait_that_never_ends_is_given_up_only_after_an_abort():
     waiter, never = Waiter(), threading.Event()
     assert waiter.call(lambda: time.sleep(1.2))
     with pytest.raises(ZeroDivisionError):
         waiter.call(lambda: 1 / 0)
-    threading.Timer(0.1, setattr, (waiter, "hopeless", True)).start()
+    threading.Timer(0.1, setattr, (waiter, "aborted", True)).start()
     assert not waiter.call(never.wait)
     never.set()
 

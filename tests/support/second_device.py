@@ -4,8 +4,11 @@ Importing this registers the device for the whole process, so import it only in 
 private parts of torch.
 """
 
+import threading
 import traceback
+from concurrent.futures import ThreadPoolExecutor
 from contextlib import contextmanager
+from unittest import mock
 
 import torch
 from torch.overrides import TorchFunctionMode
@@ -20,6 +23,7 @@ INDEXING = {"index", "index_put", "index_put_", "_index_put_impl_"}  # these tak
 READS = {"_local_scalar_dense", "nonzero", "equal", "masked_select"}
 
 reads = []  # the library's line behind each wait for the device
+stream_log = []  # the calls on streams: what, on which stream, and with which event or tensor
 
 
 def note_read():
@@ -48,6 +52,9 @@ class OnDevice(torch.Tensor):
 
     def data_ptr(self):
         return self.host.data_ptr()
+
+    def record_stream(self, stream):
+        stream_log.append(("record_stream", stream.name, self))
 
     def __repr__(self):
         return f"OnDevice({self.host})"
@@ -96,7 +103,36 @@ class Constructors(TorchFunctionMode):
         return function(*args, **kwargs)
 
 
+class Stream:
+    """Orders nothing, since the stand-in computes at once, but logs what is asked of it."""
+
+    def __init__(self, device=None, name="side"):
+        self.name = name
+
+    def record_event(self):
+        stream_log.append(("record_event", self.name, event := object()))
+        return event
+
+    def wait_event(self, event):
+        stream_log.append(("wait_event", self.name, event))
+
+
+_compute, _thread = Stream(name="compute"), threading.local()
+module = torch.get_device_module(DEVICE.type)
+module.Stream = Stream
+module.current_stream = lambda device=None: getattr(_thread, "stream", _compute)
+module.set_stream = lambda stream: setattr(_thread, "stream", stream)
+
+
+@contextmanager
+def _modes():
+    with torch.autograd.set_multithreading_enabled(False), Constructors(), Operators():
+        yield
+
+
 @contextmanager
 def second_device():
-    with torch.autograd.set_multithreading_enabled(False), Constructors(), Operators():
+    """torch's modes are per thread, so the jobs that are handed to a pool's thread enter them too."""
+    submit = ThreadPoolExecutor.submit
+    with _modes(), mock.patch.object(ThreadPoolExecutor, "submit", lambda p, f, *args: submit(p, _modes()(f), *args)):
         yield DEVICE

@@ -11,13 +11,15 @@ from torchdecopt.network.mixing.mixer import Mixer
 from torchdecopt.network.mixing.streams import Streams
 from torchdecopt.network.topology import Topology
 from torchdecopt.network.transport.channel import Channel
+from torchdecopt.network.transport.interface import Transport
 
 
 class GossipBackend(Channel):
     """Hosts a contiguous block of a topology's workers, and moves tensors between ranks.
 
-    A new transport implements :meth:`transfer`; gossip and the collectives are built on it. Before each
-    exchange, ``transfer`` is also handed a 16-byte label, which shows that the ranks are in step.
+    A backend of your own implements :meth:`transfer`; gossip and the collectives are built on it. Before each
+    exchange, ``transfer`` is also handed a 16-byte label, which shows that the ranks are in step. The library's
+    distributed backends have a ``transport`` instead, on which labels travel beside the payload.
 
     Attributes:
         workers: the numbers of the hosted workers.
@@ -29,8 +31,10 @@ class GossipBackend(Channel):
 
     schedule: FaultSchedule | None = None  # of a simulation's faults
 
-    def __init__(self, topology: Topology, rank: int, world_size: int, stacked: bool) -> None:
-        super().__init__(topology, rank, world_size, stacked)
+    def __init__(
+        self, topology: Topology, rank: int, world_size: int, stacked: bool, transport: Transport | None = None
+    ) -> None:
+        super().__init__(topology, rank, world_size, stacked, transport)
         self._mixers: dict[tuple[object, ...], Mixer] = {}
 
     def mix(self, x: Tensor, gossip: Gossip | None = None) -> Tensor:

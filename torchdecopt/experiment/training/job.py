@@ -81,7 +81,7 @@ class Job:
         counts = self.method.worker_grad_evals
         if self._batch:
             counts = counts * self._batch / torch.tensor(self.workload.sizes)
-        return float(self.backend.mean(counts.to(self.backend.control_device), round=self.method.rounds))
+        return float(self.backend.mean(counts.cpu(), round=self.method.rounds))
 
     def rounds_per_pass(self) -> int:
         """The rounds that cost as much as one evaluation."""

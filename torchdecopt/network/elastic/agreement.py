@@ -15,14 +15,15 @@ import networkx as nx
 
 
 class View(NamedTuple):
-    """One membership.
+    """One membership: the ranks that train together until the next change.
 
     Attributes:
-        order: the views with a quorum so far, and all views so far.
-        ranks, tickets: the members.
+        order: how many views so far had a quorum, and how many there were in all. The larger pair is newer.
+        ranks, tickets: the members, and the ticket with which each asked for a view.
         insiders: the names of those that bring the run's state; the others take it from a neighbour.
         position: the operation from which all work together. Those that are behind pass the earlier ones alone.
         keeper, owed: the rank that has the result of the last collective, and those that were still waiting for it.
+        quorate: whether the members are enough to train.
         left: the ranks that have left on purpose.
     """
 
@@ -45,19 +46,20 @@ class Record:
     Attributes:
         name: of this process; a restart has another.
         hears: the names of the processes that answer it.
-        addresses: the ranks' stores, as far as it knows them.
+        ticket: a fresh name for each attempt to get into a view.
         ready: whether it waits for a view.
+        offer, view: the view that it has accepted for this ticket, and the one that it last connected.
         position: the operations that it had completed when it last became ready; ``None`` without the run's state.
         at_gate: whether its next operation starts a round, which is where others can join.
         kept: the position of its last collective.
         begun: whether it has an optimizer. Until one has, every rank is needed.
-        prologue: the number of pieces in which it offers the start-up's results.
+        has_prologue: whether it offers the results of the start-up's collectives.
+        left: whether it has left on purpose.
     """
 
     name: str
     size: int
     hears: list[str] = field(default_factory=list)
-    addresses: dict[str, Any] = field(default_factory=dict)
     ticket: str = ""
     ready: bool = False
     offer: View | None = None
@@ -66,7 +68,7 @@ class Record:
     at_gate: bool = False
     kept: int = -1
     begun: bool = False
-    prologue: int = 0
+    has_prologue: bool = False
     left: bool = False
 
     @classmethod
@@ -99,7 +101,7 @@ class Quorum(NamedTuple):
 
 
 def newest(records: Records) -> View | None:
-    """The view that counts."""
+    """The latest view that any of the ranks has connected."""
     views = [record.view for record in records.values() if record.view is not None]
     return max(views, key=lambda view: (view.order, view.name), default=None)
 
@@ -118,7 +120,10 @@ def in_touch(records: Records, rank: int, others: Collection[int]) -> bool:
 
 
 def core(records: Records, rank: int, quorum: Quorum) -> list[int]:
-    """The most workers with the run's state that all hear each other, with ``rank`` among them if it has it."""
+    """The ranks that could go on together: they have the run's state, and all hear each other.
+
+    Of several such sets, it is the one with the most workers that includes ``rank``, if that has the state.
+    """
     view = newest(records)
     graph = nx.empty_graph(k for k, record in records.items() if inside(record, view))
     graph.add_edges_from((a, b) for a, b in combinations(graph, 2) if in_touch(records, a, [b]))

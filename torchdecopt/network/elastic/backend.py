@@ -2,7 +2,7 @@
 
 import json
 import os
-from collections.abc import Callable, Mapping, Sequence
+from collections.abc import Callable, Hashable, Mapping, Sequence
 from dataclasses import dataclass, field
 from datetime import timedelta
 from pathlib import Path
@@ -16,14 +16,16 @@ from torchdecopt.network import subgraph
 from torchdecopt.network.backend import GossipBackend
 from torchdecopt.network.elastic.addresses import Place
 from torchdecopt.network.elastic.agreement import Quorum
-from torchdecopt.network.elastic.group import Group
+from torchdecopt.network.elastic.directory import Discovery
+from torchdecopt.network.elastic.gloo import GlooConnector
+from torchdecopt.network.elastic.group import Connector, ViewGroup
 from torchdecopt.network.elastic.prologue import Prologue
 from torchdecopt.network.elastic.session import Session
+from torchdecopt.network.elastic.stores import StoreDiscovery
 from torchdecopt.network.faults import quorum
 from torchdecopt.network.gossip import Gossip
 from torchdecopt.network.topology import Topology
-from torchdecopt.network.transport import devices
-from torchdecopt.network.transport.channel import CONTROL_TAG
+from torchdecopt.network.transport.interface import CONTROL_TAG
 from torchdecopt.network.transport.label import Label
 
 T = TypeVar("T")
@@ -45,7 +47,7 @@ class _Job:
     served: int = 0
 
 
-_jobs: dict[tuple[int, Place], _Job] = {}
+_jobs: dict[tuple[int, Hashable], _Job] = {}
 
 
 class ElasticBackend(GossipBackend):
@@ -74,16 +76,16 @@ class ElasticBackend(GossipBackend):
         state_dir: str | os.PathLike[str] = ".",
     ) -> None:
         subgraph.require_undirected(topology)
-        place = Place.from_environment()
-        super().__init__(topology, place.rank, place.size, stacked=getattr(topology, "n", 0) > place.size)
+        discovery, connector = self.networking()
+        super().__init__(topology, discovery.rank, discovery.size, stacked=getattr(topology, "n", 0) > discovery.size)
         self.timeout = checks.seconds("timeout", timeout)
         waits = checks.optional("patience", patience) or max(_PATIENCE * self.timeout, _LEAST_PATIENCE)
         quorum(topology.n, min_workers)
         self.min_workers, self.state_dir = min_workers, Path(state_dir).resolve()
-        needed, key = Quorum([stop - start for start, stop in self.worker_blocks], min_workers), (os.getpid(), place)
+        needed = Quorum([stop - start for start, stop in self.worker_blocks], min_workers)
+        key = os.getpid(), discovery.job
         if key not in _jobs or _jobs[key].session.closed:
-            devices.select_device(required=False)
-            job = _Job(Session(place, self.timeout, waits, needed))
+            job = _Job(Session(discovery, connector, self.timeout, waits, needed))
             if (packed := job.session.meet(patience or max(waits, _START_UP))) is not None:
                 job.prologue, job.rejoining = Prologue(packed), True
                 job.session.directory.offer_prologue(packed)
@@ -92,6 +94,11 @@ class ElasticBackend(GossipBackend):
         self.session.directory.timeout, self.session.patience, self.session.quorum = self.timeout, waits, needed
         self._followed, self._neighbours = "", list[int]()
         self.follow()
+
+    def networking(self) -> tuple[Discovery, Connector]:
+        """How the ranks find each other, and how they connect. Override it to run over another transport."""
+        stores = StoreDiscovery(Place.from_environment())
+        return stores, GlooConnector(stores)
 
     @property
     def detached(self) -> bool:
@@ -130,7 +137,7 @@ class ElasticBackend(GossipBackend):
             raise ValueError(_ONE_OPTIMIZER)
 
     def end_prologue(self) -> None:
-        """At an optimizer's first step."""
+        """Call at an optimizer's first step: offer the start-up's results to ranks that restart later."""
         job = self._job
         if job.prologue is not None and not job.rejoining:
             self.session.directory.offer_prologue(job.prologue.packed())
@@ -173,7 +180,7 @@ class ElasticBackend(GossipBackend):
     def spread(self, value: Any, root: int) -> Any:
         """Collective: the tensors and plain values that rank ``root`` passes; ``None`` if that is lost."""
 
-        def action(group: Group) -> Any:
+        def action(group: ViewGroup) -> Any:
             if root == self.rank:
                 group.hand_over({rank: value for rank in group.index if rank != root}, [])
             found = value if root == self.rank else group.hand_over({}, [root])[0] if root in group.index else None
@@ -187,23 +194,26 @@ class ElasticBackend(GossipBackend):
         return self._operate(lambda group: group.collect(value), lambda: [value], alike=False)
 
     def mean(self, rows: Tensor, *, round: int | None = None) -> Tensor:
-        return self._tensor("mean()", lambda group: group.mean(rows, round=round), lambda: rows.detach().mean(0), rows)
+        def action(group: ViewGroup) -> Tensor:
+            return group.mean_over(len(self.alive), rows, round)
+
+        return self._tensor("mean()", action, lambda: rows.detach().mean(0), rows)
 
     def broadcast(self, tensor: Tensor) -> Tensor:
         """Collective: a copy of the lowest living rank's tensor."""
         return self._tensor("broadcast()", lambda group: group.broadcast(tensor), tensor.detach().clone, tensor)
 
     def mix(self, x: Tensor, gossip: Gossip | None = None) -> Tensor:
-        def action(group: Group) -> Tensor:
+        def action(group: ViewGroup) -> Tensor:
             with self.session.directly():
                 return GossipBackend.mix(self, x, gossip)
 
         return self._operate(action, lambda: x, alike=False)
 
-    def _operate(self, action: Callable[[Group], T], alone: Callable[[], T], alike: bool = True) -> T:
-        def prepared(group: Group) -> T:
+    def _operate(self, action: Callable[[ViewGroup], T], alone: Callable[[], T], alike: bool = True) -> T:
+        def prepared(group: ViewGroup) -> T:
             self.follow()
-            group.alive, group.adjacent_ranks = self.alive, [group.index[rank] for rank in self._neighbours]
+            group.adjacent_ranks = [group.index[rank] for rank in self._neighbours]
             with group.naming_collectives(self.collective):
                 return action(group)
 
@@ -226,9 +236,12 @@ class ElasticBackend(GossipBackend):
         return dict(found)
 
     def _tensor(
-        self, name: str, action: Callable[[Group], Tensor], alone: Callable[[], Tensor], like: Tensor
+        self, name: str, action: Callable[[ViewGroup], Tensor], alone: Callable[[], Tensor], like: Tensor
     ) -> Tensor:
-        """The library's own collectives are about the model, which a rank that rejoins gets in another way."""
+        """A collective that returns a tensor. If the user's script made it, it is part of the prologue.
+
+        The library's own, which have names, are left out: a rank that rejoins gets the model from a neighbour.
+        """
         found = None if self.collective else self._replayed(name)
         if found is not None and found.shape != (shape := alone().shape):
             raise MismatchError(
@@ -259,5 +272,5 @@ _ONE_OPTIMIZER = (
 )
 
 
-def _indexed(group: Group, tensors: Mapping[int, Tensor]) -> dict[int, Tensor]:
+def _indexed(group: ViewGroup, tensors: Mapping[int, Tensor]) -> dict[int, Tensor]:
     return {group.index[rank]: tensor for rank, tensor in tensors.items()}

@@ -1,85 +1,103 @@
-"""Each rank keeps its record in a store of its own, and reads everyone else's.
+"""Which ranks answer, and what each last said; and the interface through which their records travel."""
 
-A store answers from a thread of torch's, however busy its process is. So a rank that is slow, or that waits for
-another, is told from one that is dead, frozen or cut off.
-"""
-
-import json
-import selectors
-import socket
 import threading
 import time
 import uuid
-from collections.abc import Callable
-from contextlib import suppress
+from abc import ABC, abstractmethod
+from collections.abc import Callable, Hashable
 from dataclasses import replace
-from datetime import timedelta
 from typing import Any, NamedTuple
 
-import torch.distributed as dist
-
-from torchdecopt.network.elastic import addresses
-from torchdecopt.network.elastic.addresses import Address, Place
 from torchdecopt.network.elastic.agreement import Record
 
-HURRIED = 0.01  # seconds between two readings while a rank waits for a view
-_LEISURE, _LEISURE_PER_RANK = 0.1, 0.01  # otherwise
-_DIAL_SECONDS = 1.0
-_PIECE_BYTES = 1 << 20
+FAST_POLL = 0.01  # seconds between two readings while a rank waits for a view
+SLOW_POLL, _SLOW_POLL_PER_RANK = 0.1, 0.01  # otherwise
+_CLOSING_SECONDS = 0.5
+
+
+class Discovery(ABC):
+    """Finds the other ranks of a job, and shares records with them. ``StoreDiscovery`` is the default.
+
+    A rank's record must stay readable however busy its training is: only a dead, frozen or cut-off rank may be silent.
+    The constructor must open nothing, since a process that has a session for ``job`` already drops the new object.
+
+    Attributes:
+        job: equal for two objects if they stand for the same rank of the same job.
+        advice: completes "check that each rank …", for ranks that do not find each other at the start.
+    """
+
+    def __init__(self, rank: int, size: int, job: Hashable, advice: str) -> None:
+        self.rank, self.size, self.job, self.advice = rank, size, job, advice
+
+    @abstractmethod
+    def start(self, directory: "Directory") -> None:
+        """Begin to answer, and to read the other ranks' records in the background.
+
+        Pass each reading to ``directory.note``, changed or not, about every ``directory.interval`` seconds. Call
+        ``directory.disconnected`` when a process is known to be gone, and keep looking for the ranks that are missing.
+        """
+
+    @abstractmethod
+    def publish(self, record: Record) -> None:
+        """Replace this rank's record, without waiting for any other rank."""
+
+    @abstractmethod
+    def offer_prologue(self, data: bytes) -> None:
+        """Keep ``data``, which may be many megabytes, for ranks that start later."""
+
+    @abstractmethod
+    def fetch_prologue(self, rank: int) -> bytes | None:
+        """What ``rank`` has offered, or ``None`` while it is on its way. This is polled, and must not block."""
+
+    @abstractmethod
+    def close(self) -> None:
+        """Stop answering."""
 
 
 class _Answer(NamedTuple):
     record: Record
-    address: Address
     at: float
     connected: bool = True
 
 
 class Directory:
-    """This rank's store, and the threads that read the others'. A call to a frozen store blocks only its thread.
+    """This rank's record, and the last one heard from each of the others.
 
     Args:
-        review: is called from a thread, several times within ``timeout``.
+        timeout: the seconds of silence after which a rank no longer counts as answering.
+        review: is called from a background thread, several times within ``timeout``.
 
     Attributes:
-        clock: seconds in which this process has run. Its own pauses are not held against the others.
+        clock: the seconds in which this process has run. A pause of its own does not count as the others' silence.
     """
 
-    def __init__(self, place: Place, timeout: float, review: Callable[[], None]) -> None:
-        self.place, self.timeout, self.clock, self._review = place, timeout, 0.0, review
-        listener = addresses.listener(place)
-        self.address: Address = listener.getsockname()[:2]
-        host, port = self.address
-        self._store: Any = dist.TCPStore(
-            host, port, is_master=True, wait_for_workers=False, master_listen_fd=listener.detach()
-        )
-        self.own = Record(uuid.uuid4().hex, place.size)
+    def __init__(self, discovery: Discovery, timeout: float, review: Callable[[], None]) -> None:
+        self.discovery, self.timeout, self.clock, self.closed = discovery, timeout, 0.0, False
+        self.own = Record(uuid.uuid4().hex, discovery.size)
+        self._review = review
         self._answers: dict[int, _Answer] = {}
-        self._lock, self._wake, self._closed = threading.RLock(), threading.Condition(), False
-        self._fetching: int | None = None
-        self._fetched: bytes | None = None
+        self._lock, self._wake = threading.RLock(), threading.Condition()
         self._threads: list[threading.Thread] = []
-        self.publish(addresses={str(place.rank): self.address})
 
     def start(self) -> None:
-        """Begin to read."""
-        self._spawn(self._tick)
-        for rank in set(range(self.place.size)) - {self.place.rank}:
-            self._spawn(self._seek, rank)
+        """Begin to answer and to read."""
+        self.discovery.start(self)
+        self.publish()
+        self.spawn(self._tick)
 
     def publish(self, **changes: Any) -> None:
-        """Change this rank's record."""
+        """Change fields of this rank's record."""
         with self._lock:
             self.own = replace(self.own, **changes)
-            self._store.set(self._key(self.place.rank), json.dumps(vars(self.own)))
+            self.discovery.publish(self.own)
         if changes.get("ready") or changes.get("left"):
-            self._rouse()
+            self._wake_threads()
 
     def heard(self) -> dict[int, Record]:
         """The records of this rank, and of all that answer and have not left."""
-        answers = {rank: answer for rank, answer in dict(self._answers).items() if self._answering(answer)}
-        fitting = {rank: a.record for rank, a in answers.items() if a.record.size == self.place.size}
-        return {**fitting, self.place.rank: self.own}
+        answers = {rank: answer for rank, answer in dict(self._answers).items() if self._is_live(answer)}
+        fitting = {rank: a.record for rank, a in answers.items() if a.record.size == self.own.size}
+        return {**fitting, self.discovery.rank: self.own}
 
     def last(self) -> dict[int, Record]:
         """The last record of every other rank that has ever answered."""
@@ -89,125 +107,80 @@ class Directory:
         """The seconds since a rank last answered."""
         return self.clock - (self._answers[rank].at if rank in self._answers else 0)
 
-    def address_of(self, rank: int) -> Address:
-        """The store of a rank that has answered."""
-        return self.address if rank == self.place.rank else self._answers[rank].address
-
     def offer_prologue(self, data: bytes) -> None:
-        """Keep ``data`` for ranks that start later."""
-        starts = range(0, len(data), _PIECE_BYTES)
-        for number, start in enumerate(starts):
-            self._store.set(f"prologue/{number}", data[start : start + _PIECE_BYTES])
-        self.publish(prologue=len(starts))
+        """Keep ``data`` for ranks that start later, and say so in the record."""
+        self.discovery.offer_prologue(data)
+        self.publish(has_prologue=True)
 
     def prologue(self) -> bytes | None:
-        """What another rank has offered, once it has arrived."""
-        offering = [rank for rank, record in self.heard().items() if record.prologue]
-        if self._fetching not in offering:
-            self._fetching = min(offering, default=None)
-        return self._fetched
+        """What another rank has offered; ``None`` until it has arrived."""
+        offering = [rank for rank, record in self.heard().items() if record.has_prologue]
+        return self.discovery.fetch_prologue(min(offering)) if offering else None
 
     def close(self) -> None:
-        """Stop reading and answering."""
-        self._closed = True
-        self._rouse()
-        deadline = time.monotonic() + _DIAL_SECONDS / 2  # one that waits on a frozen store is left behind
+        """Stop reading and answering. A thread that is stuck in a call to a frozen rank is left behind."""
+        self.closed = True
+        self._wake_threads()
+        deadline = time.monotonic() + _CLOSING_SECONDS
         for thread in list(self._threads):
             thread.join(max(0, deadline - time.monotonic()))
-        self._store = None
+        self.discovery.close()
+
+    # The rest is for the discovery's threads.
 
     @property
     def interval(self) -> float:
-        """Between two readings."""
+        """The seconds between two readings of a record."""
         if self.own.ready or self.own.left:
-            return HURRIED
-        return min(self.timeout / 10, max(_LEISURE, _LEISURE_PER_RANK * self.place.size))
+            return FAST_POLL
+        return min(self.timeout / 10, max(SLOW_POLL, _SLOW_POLL_PER_RANK * self.own.size))
 
-    def _answering(self, answer: _Answer) -> bool:
-        return answer.connected and not answer.record.left and self.clock - answer.at <= self.timeout
+    def note(self, rank: int, record: Record) -> bool:
+        """Take in a reading. Returns false, and ignores it, while an earlier process with that rank still answers."""
+        with self._lock:
+            old = self._answers.get(rank)
+            if counts := old is None or old.record.name == record.name or not self._is_live(old):
+                self._answers[rank] = _Answer(record, self.clock)
+            return counts
 
-    def _key(self, rank: int) -> str:
-        return f"torchdecopt/{self.place.master[1]}/{rank}"
+    def disconnected(self, rank: int, name: str) -> None:
+        """The process called ``name`` has closed its connection, so nobody need wait out the timeout for it."""
+        with self._lock:
+            if (answer := self._answers.get(rank)) and answer.record.name == name:
+                self._answers[rank] = answer._replace(connected=False)
 
-    def _spawn(self, target: Callable[..., None], *arguments: Any) -> threading.Thread:
+    def answers(self, rank: int) -> bool:
+        """Whether a process with that rank answers, and has not left."""
+        return rank in self._answers and self._is_live(self._answers[rank])
+
+    def spawn(self, target: Callable[..., None], *arguments: Any) -> threading.Thread:
+        """Start a background thread that :meth:`close` waits for."""
         thread = threading.Thread(target=target, args=arguments, name="torchdecopt directory", daemon=True)
         thread.start()
         with self._lock:
             self._threads = [*filter(threading.Thread.is_alive, self._threads), thread]
         return thread
 
-    def _rouse(self) -> None:
+    def pause(self, seconds: float) -> bool:
+        """Sleep, but wake early if this rank gets in a hurry. Returns false once the directory is closed."""
+        with self._wake:
+            if not self.closed:
+                self._wake.wait(seconds)
+        return not self.closed
+
+    def _is_live(self, answer: _Answer) -> bool:
+        return answer.connected and not answer.record.left and self.clock - answer.at <= self.timeout
+
+    def _wake_threads(self) -> None:
         with self._wake:
             self._wake.notify_all()
 
-    def _pause(self, seconds: float) -> bool:
-        """Returns whether to go on."""
-        with self._wake:
-            if not self._closed:
-                self._wake.wait(seconds)
-        return not self._closed
-
     def _tick(self) -> None:
         before = time.monotonic()
-        while self._pause(self.interval):
+        while self.pause(self.interval):
             now = time.monotonic()
             self.clock, before = self.clock + min(now - before, self.timeout / 5), now
-            others = {rank: record for rank, record in self.heard().items() if rank != self.place.rank}
-            hears = sorted(record.name for record in others.values())
-            known = {**self.own.addresses, **{str(rank): self.address_of(rank) for rank in others}}
-            if (hears, known) != (self.own.hears, self.own.addresses):
-                self.publish(hears=hears, addresses=known)
+            hears = sorted(record.name for rank, record in self.heard().items() if rank != self.discovery.rank)
+            if hears != self.own.hears:
+                self.publish(hears=hears)
             self._review()
-
-    def _seek(self, rank: int) -> None:
-        """While a rank does not answer, dial each address at which it might."""
-        lines: dict[Address, threading.Thread] = {}
-        while not self._closed:
-            answer = self._answers.get(rank)
-            for address in () if answer and self._answering(answer) else self._candidates(rank):
-                if (sentinel := addresses.connection(address, _DIAL_SECONDS)) is None:
-                    lines.pop(address, None)  # after an outage, TCP may take minutes to revive the old line
-                elif self._closed or (address in lines and lines[address].is_alive()):
-                    sentinel.close()
-                else:
-                    lines[address] = self._spawn(self._read, rank, address, sentinel)
-            self._pause(_DIAL_SECONDS if any(line.is_alive() for line in lines.values()) else _LEISURE)
-
-    def _candidates(self, rank: int) -> set[Address]:
-        told = [record.addresses[str(rank)] for record in self.heard().values() if str(rank) in record.addresses]
-        with self._lock:
-            if not self._closed and self._store.check([f"address/{rank}"]):
-                told.append(json.loads(self._store.get(f"address/{rank}")))
-        hosts = {host for host, _ in told} if rank and told else {self.place.master[0]}
-        return {*((host, port) for host, port in told), *((host, self.place.port_of(rank)) for host in hosts)}
-
-    def _read(self, rank: int, address: Address, sentinel: socket.socket) -> None:
-        """Read a rank's record until its store closes.
-
-        The ``sentinel`` shows that without a call, whose failure torch would report at length.
-        """
-        key, name, found = self._key(rank), None, False
-        with sentinel, selectors.DefaultSelector() as closing, suppress(RuntimeError, ValueError, TypeError, KeyError):
-            closing.register(sentinel, selectors.EVENT_READ)
-            store = dist.TCPStore(*address, is_master=False, timeout=timedelta(seconds=self.timeout))
-            while not self._closed and not closing.select(0):
-                if not found and (found := store.check([key])):
-                    store.set(f"address/{self.place.rank}", json.dumps(self.address))
-                if found:
-                    record = Record.parse(json.loads(store.get(key)))
-                    name = record.name
-                    self._note(rank, _Answer(record, address, self.clock))
-                    if record.left:
-                        return
-                    if self._fetching == rank and self._fetched is None and record.prologue:
-                        self._fetched = b"".join(store.get(f"prologue/{k}") for k in range(record.prologue))
-                self._pause(self.interval if found else _LEISURE)
-        if (answer := self._answers.get(rank)) and answer.record.name == name:
-            self._note(rank, answer._replace(connected=False))
-
-    def _note(self, rank: int, answer: _Answer) -> None:
-        """Of two processes with one rank, the first counts for as long as it answers."""
-        with self._lock:
-            old = self._answers.get(rank)
-            if old is None or old.record.name == answer.record.name or not self._answering(old):
-                self._answers[rank] = answer

@@ -20,10 +20,9 @@ from typing import Any, TypeVar
 
 from torchdecopt.errors import GossipError, MismatchError
 from torchdecopt.network.elastic import agreement
-from torchdecopt.network.elastic.addresses import Place
 from torchdecopt.network.elastic.agreement import Quorum, Record, View
-from torchdecopt.network.elastic.directory import HURRIED, Directory
-from torchdecopt.network.elastic.group import Group
+from torchdecopt.network.elastic.directory import FAST_POLL, Directory, Discovery
+from torchdecopt.network.elastic.group import Connector, ViewGroup
 from torchdecopt.network.transport import courier
 
 T = TypeVar("T")
@@ -35,29 +34,38 @@ log = logging.getLogger("torchdecopt")
 
 
 class Session:
-    """Call :meth:`meet` first.
+    """Keeps this process in a working group, and builds a new one after a fault. Call :meth:`meet` first.
+
+    Args:
+        discovery: finds the other ranks, and shares records with them.
+        connector: connects the members of each view.
+        timeout: the seconds of silence after which a rank counts as lost.
+        patience: how long to wait while too few ranks answer, before leaving with a ``GossipError``.
 
     Attributes:
         position: the operations completed; ``None`` while this process does not have the run's state.
         direct: whether collectives go straight to the group, uncounted, as they do within a round.
     """
 
-    def __init__(self, place: Place, timeout: float, patience: float, quorum: Quorum) -> None:
-        self.place, self.patience, self.quorum = place, patience, quorum
+    def __init__(
+        self, discovery: Discovery, connector: Connector, timeout: float, patience: float, quorum: Quorum
+    ) -> None:
+        self.rank, self.size, self.patience, self.quorum = discovery.rank, discovery.size, patience, quorum
+        self._connector = connector
         self.position: int | None = 0
         self.direct = self.closed = False
-        self.group: Group | None = None
+        self.group: ViewGroup | None = None
         self._broken, self._wanted, self._newcomer = True, False, False
         self._kept: tuple[int, Any] = -1, None
         self._lock, self._process = threading.Lock(), os.getpid()
-        self.directory = Directory(place, timeout, self._review)
+        self.directory = Directory(discovery, timeout, self._review)
         self.directory.start()
         atexit.register(self.leave)
         Finalize(None, self.leave, exitpriority=0)  # multiprocessing's children skip atexit
 
     @property
     def view(self) -> View:
-        """The one in force; for a rank that is not in it yet, as far as it knows."""
+        """The view in force or, for a rank that has not been let in yet, the newest that it has heard of."""
         view = self.directory.own.view or agreement.newest(self.directory.last())
         assert view is not None
         return view
@@ -69,10 +77,10 @@ class Session:
         while self.position is None and (found := self.directory.prologue()) is None:
             if self.directory.clock > deadline or len(self.directory.heard()) == 1:
                 raise self._giving_up("found a run that did not get to its first step; start all ranks again")
-            time.sleep(HURRIED)
+            time.sleep(FAST_POLL)
         return found if self.position is None else None
 
-    def operate(self, action: Callable[[Group], T], alone: Callable[[], T], alike: bool = True) -> T:
+    def operate(self, action: Callable[[ViewGroup], T], alone: Callable[[], T], alike: bool = True) -> T:
         """Make a collective among the living. A rank that the others have gone on without makes it ``alone``.
 
         Args:
@@ -113,7 +121,7 @@ class Session:
                 return True
 
     def pass_gate(self) -> None:
-        """Count it. A rank that has been let in has the run's state by now."""
+        """Count the gate as an operation. A rank that has just been let in must have the run's state by now."""
         if self.position is None:
             self.position, self._newcomer = self.view.position, True
             self.directory.publish(position=self.position)
@@ -121,28 +129,32 @@ class Session:
 
     @contextmanager
     def directly(self) -> Iterator[None]:
-        """Within this block a failure is the caller's to handle."""
+        """Within this block collectives are neither counted nor retried: a failure raises a ``GossipError``."""
         before, self.direct = self.direct, True
         try:
             yield
         finally:
             self.direct = before
 
-    def working_group(self) -> Group:
-        """Raises a ``GossipError`` if there is none."""
+    def working_group(self) -> ViewGroup:
+        """The group of the current view. Raises a ``GossipError`` if it has failed and not been replaced yet."""
         if self._broken or self.group is None:
             raise GossipError("the group has failed")
         return self.group
 
     def survive(self, error: GossipError) -> None:
-        """Note that the group has failed. Ranks that are out of step raise, unless they can blame a newcomer."""
+        """Abort the group after ``error``, so that the next operation builds a new one.
+
+        A ``MismatchError`` is raised again, and this rank leaves. The exception is a view that has let in a newcomer:
+        then only the newcomer does so, and the rest go on.
+        """
         self.break_off()
         if isinstance(error, MismatchError) and (self._newcomer or len(self.view.insiders) == len(self.view.ranks)):
             self.leave()
             raise error
 
     def break_off(self) -> None:
-        """From any thread: end the group."""
+        """From any thread: abort the group, so that every member's wait for this rank raises."""
         with self._lock:
             if not self._broken and self.group is not None:
                 self._broken = True
@@ -157,7 +169,7 @@ class Session:
         # This also gives the last messages time to arrive: closing a gloo connection discards them.
         deadline = time.monotonic() + min(directory.timeout, _FAREWELL_SECONDS)
         while time.monotonic() < deadline and any(directory.own.name in r.hears for r in directory.heard().values()):
-            time.sleep(HURRIED)
+            time.sleep(FAST_POLL)
         self.break_off()
         directory.close()
         self.group = None
@@ -170,8 +182,8 @@ class Session:
             view, last = directory.own.view, directory.last()
             if self._broken or self.closed or self.group is None or view is None:
                 return
-            heard, others = directory.heard(), [rank for rank in view.ranks if rank != self.place.rank]
-            # A closed connection is left to gloo, since its rank may merely have finished first.
+            heard, others = directory.heard(), [rank for rank in view.ranks if rank != self.rank]
+            # A closed connection is left to the transport, since its rank may merely have finished first.
             silent = any(directory.silence(rank) > directory.timeout for rank in others)
             if silent or not agreement.holds(view, {**last, **heard}) or agreement.newest(heard) != view:
                 self._broken = True
@@ -179,9 +191,13 @@ class Session:
             self._wanted = bool(agreement.guests(heard, view.ranks))
 
     def _regroup(self, at_gate: bool, patience: float) -> None:
-        """Return with a new group; or, not ``at_gate``, with no position if the others have gone on."""
+        """Agree on a new view, and connect it. Raises a ``GossipError`` if too few ranks answer for ``patience``.
+
+        A rank that the others have gone on without can rejoin only ``at_gate``. Elsewhere it returns with no group,
+        and with ``position`` set to ``None``.
+        """
         if self.closed:
-            raise GossipError(f"rank {self.place.rank} has left the run; build a new ElasticBackend to rejoin")
+            raise GossipError(f"rank {self.rank} has left the run; build a new ElasticBackend to rejoin")
         self.break_off()
         courier.drain()
         self.group, directory, failures = None, self.directory, 0
@@ -199,13 +215,11 @@ class Session:
             except (RuntimeError, ValueError) as error:
                 self.break_off()
                 if (failures := failures + 1) >= (_GUEST_ATTEMPTS if self.position is None else _ATTEMPTS):
-                    raise self._giving_up(
-                        "hears the other ranks but cannot connect to them; gloo needs all ports open between the "
-                        f"hosts. torch says: {' '.join(str(error).split())[:300]}"
-                    ) from error
+                    advice = self._connector.advice(" ".join(str(error).split())[:300])
+                    raise self._giving_up(f"hears the other ranks but cannot connect to them; {advice}") from error
 
     def _await_offer(self, at_gate: bool, patience: float) -> View | None:
-        directory, rank = self.directory, self.place.rank
+        directory, rank = self.directory, self.rank
         start = hopeful_at = directory.clock
         said = False
         while True:
@@ -241,7 +255,7 @@ class Session:
             elif not said and directory.own.begun and directory.clock - hopeful_at > min(directory.timeout, 1):
                 said = True
                 log.warning(f"rank {rank} waits for up to {patience:g} s: it {self._shortage(records)}")
-            time.sleep(HURRIED)
+            time.sleep(FAST_POLL)
 
     def _taken_up(self, view: View) -> bool:
         """Wait until all members have taken up ``view``, or it is plain that one will not."""
@@ -249,11 +263,11 @@ class Session:
         while agreement.holds(view, records := self.directory.heard()) and self.directory.clock < deadline:
             if None not in (offers := [records[rank].offer for rank in view.ranks]):
                 return all(offer == view for offer in offers)
-            time.sleep(HURRIED)
+            time.sleep(FAST_POLL)
         return False
 
     def _install(self, view: View) -> None:
-        directory, rank, before = self.directory, self.place.rank, self.directory.own.view
+        directory, rank, before = self.directory, self.rank, self.directory.own.view
         group = self._connected(view)
         if directory.own.name not in view.insiders:
             self.position = None
@@ -265,24 +279,24 @@ class Session:
         elif rank in view.owed:
             (self._kept,) = group.hand_over({}, [view.keeper])
         if view.order[1] > 1:
-            log.warning(_news(rank, before, view, self.position is None, directory.last(), self.place.size))
+            log.warning(_news(rank, before, view, self.position is None, directory.last(), self.size))
 
-    def _connected(self, view: View) -> Group:
+    def _connected(self, view: View) -> ViewGroup:
         """Build the group on a thread, which can be left behind if a member fails meanwhile."""
-        directory, built = self.directory, Future[Group]()
-        limits = max(directory.timeout, _BUILD_SECONDS), max(_STUCK_SECONDS, self.patience)
-        meeting = directory.address_of(view.keeper)
+        directory, built = self.directory, Future[ViewGroup]()
+        seconds = max(directory.timeout, _BUILD_SECONDS)
 
         def build() -> None:
             try:
-                built.set_result(Group(view, self.place.rank, directory.address[0], meeting, *limits))
+                built.set_result(ViewGroup(self._connector.connect(view, seconds), max(_STUCK_SECONDS, self.patience)))
             except Exception as error:
                 built.set_exception(error)
 
         threading.Thread(target=build, name="torchdecopt group", daemon=True).start()
-        deadline = directory.clock + 2 * limits[0]
-        while not wait([built], HURRIED).done:
+        deadline = directory.clock + 2 * seconds
+        while not wait([built], FAST_POLL).done:
             if not agreement.holds(view, directory.heard()) or directory.clock > deadline:
+                built.add_done_callback(lambda late: None if late.exception() else late.result().abort())
                 raise GossipError("a member dropped out while the group was connecting")
         return built.result()
 
@@ -291,22 +305,21 @@ class Session:
 
     def _require_same_size(self) -> None:
         for rank, record in self.directory.last().items() if self.directory.own.view is None else ():
-            if record.size != self.place.size and not record.left and (record.view or rank < self.place.rank):
+            if record.size != self.size and not record.left and (record.view or rank < self.rank):
                 self.leave()
                 raise MismatchError(
-                    f"the ranks disagree on WORLD_SIZE: rank {rank} has {record.size}, rank {self.place.rank} has "
-                    f"{self.place.size}; set up every rank alike"
+                    f"the ranks disagree on WORLD_SIZE: rank {rank} has {record.size}, rank {self.rank} has "
+                    f"{self.size}; set up every rank alike"
                 )
 
     def _shortage(self, records: agreement.Records) -> str:
-        missing = sorted(set(range(self.place.size)) - set(records))
-        deaf = [k for k, record in sorted(records.items()) if not agreement.in_touch(records, self.place.rank, [k])]
-        deaf.remove(self.place.rank)
+        missing = sorted(set(range(self.size)) - set(records))
+        deaf = [k for k, record in sorted(records.items()) if not agreement.in_touch(records, self.rank, [k])]
+        deaf.remove(self.rank)
         text = f"gets no answer from {_ranks(missing)}" if missing else "hears all ranks"
         text += f", is not heard by {_ranks(deaf)}" if deaf else ""
         if not any(record.begun for record in records.values()):
-            host, port = self.place.master[0], self.place.port_of(0)
-            return f"{text}. All must start; check that each runs once, and can reach {host}:{port}"
+            return f"{text}. All must start; check that each runs once, and {self.directory.discovery.advice}"
         view = agreement.newest(records)
         needed = self.quorum.needed({*self._left(), *(view.left if view else ())} - set(records))
         return (
@@ -316,7 +329,7 @@ class Session:
 
     def _giving_up(self, reason: str) -> GossipError:
         self.leave()
-        return GossipError(f"rank {self.place.rank} {reason}")
+        return GossipError(f"rank {self.rank} {reason}")
 
 
 def _news(rank: int, before: View | None, view: View, joins: bool, last: dict[int, Record], size: int) -> str:

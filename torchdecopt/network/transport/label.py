@@ -5,12 +5,9 @@ import json
 from collections.abc import Mapping
 from typing import NamedTuple
 
-import torch
-from torch import Tensor
-
 from torchdecopt.errors import MismatchError
 
-DIGEST_BYTES = 16
+DIGEST_BYTES = 15  # with the messenger's own byte, a label is 16 on the wire
 STATEMENT_BYTES = 2048
 _LONGEST_TEXT = 200  # three texts, at up to three bytes a character, fit a statement
 _RANKS_NAMED = 6
@@ -33,7 +30,7 @@ class Label(NamedTuple):
     note: str = ""
 
     def digest(self) -> bytes:
-        """What travels ahead of the message."""
+        """A hash of the fields that must agree. It travels with every message."""
         text = f"{self.activity}|{self.content}|{self.step}"
         return hashlib.blake2b(text.encode(), digest_size=DIGEST_BYTES).digest()
 
@@ -48,18 +45,8 @@ class Label(NamedTuple):
         return f"{self.activity}, at exchange {self.step}, with {self.content}" + (self.note and f" ({self.note})")
 
 
-def as_tensor(data: bytes) -> Tensor:
-    """Bytes in the form that a transport takes."""
-    return torch.frombuffer(bytearray(data), dtype=torch.uint8)
-
-
-def as_bytes(tensor: Tensor) -> bytes:
-    """The inverse of :func:`as_tensor`."""
-    return tensor.cpu().numpy().tobytes()
-
-
 def out_of_step(rank: int, own: Label, statements: Mapping[int, bytes], peer: int) -> MismatchError:
-    """The error of ``rank``, whose label differed from ``peer``'s. Statements that never came are blank."""
+    """The error for ``rank``, whose label differed from ``peer``'s. A statement that never came is all zeros."""
     labels = {rank: own}
     for other, statement in statements.items():
         try:

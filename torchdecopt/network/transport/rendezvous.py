@@ -52,7 +52,7 @@ def init_process_group(backend: str = "gloo", timeout: float = 300.0) -> None:
     if "RANK" in os.environ:
         try:
             _store = dist.PrefixStore("torchdecopt", next(dist.rendezvous("env://", timeout=limit))[0])
-            own = dist.PrefixStore(_attempt(_store, rank, world_size, timeout), _store)
+            own = dist.PrefixStore(fresh_prefix(_store, rank, world_size, timeout), _store)
         except dist.DistError as error:
             _store, address = None, f"{os.environ['MASTER_ADDR']}:{os.environ['MASTER_PORT']}"
             raise GossipError(
@@ -67,15 +67,19 @@ def first_value(key: str, proposal: str) -> str:
     return proposal if _store is None else _store.compare_set(key, "", proposal).decode()
 
 
-def _attempt(store: dist.Store, rank: int, world_size: int, timeout: float) -> str:
-    """A fresh name that all live ranks share.
+def fresh_prefix(store: dist.Store, rank: int, world_size: int, timeout: float) -> str:
+    """Collective: a prefix for keys in ``store`` that all ranks share, and that no earlier attempt has used.
 
     torchrun's restart count will not do, since each host's agent counts for itself. Instead rank 0 answers
     each rank's greeting, until all have confirmed; the greetings of dead processes are never confirmed.
+
+    Raises:
+        RuntimeError: after ``timeout`` seconds. On rank 0 it is a ``GossipError`` that names a missing rank.
     """
     name = uuid.uuid4().hex
     if rank:
         store.set(f"greeting/{rank}", name)
+        store.wait([f"answer/{name}"], timedelta(seconds=timeout))
         name = store.get(f"answer/{name}").decode()
         store.set(f"{name}/confirmed/{rank}", "1")
         return name

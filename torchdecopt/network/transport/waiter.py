@@ -17,11 +17,11 @@ class Waiter:
     """Makes blocking calls on a thread of its own, which is left behind if one never returns.
 
     Attributes:
-        hopeless: set it, from any thread, once every call should end by itself.
+        aborted: set it, from any thread, once the connections are closed. A call that still blocks is then given up.
     """
 
     def __init__(self) -> None:
-        self.hopeless, self._requests = False, SimpleQueue[_Request | None]()
+        self.aborted, self._requests = False, SimpleQueue[_Request | None]()
         threading.Thread(target=_serve, args=(self._requests,), name="torchdecopt waiter", daemon=True).start()
         weakref.finalize(self, self._requests.put, None)
 
@@ -35,7 +35,7 @@ class Waiter:
             except Empty:
                 if last:
                     return False
-                last = self.hopeless
+                last = self.aborted
                 continue
             if error is not None:
                 raise error
