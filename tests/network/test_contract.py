@@ -16,7 +16,7 @@ from ranks import spawn, threads
 import torchdecopt as tdo
 from torchdecopt.network.transport.blocking import BlockingTransport
 from torchdecopt.network.transport.communicator import Communicator
-from torchdecopt.network.transport.interface import Message, TransportError
+from torchdecopt.network.transport.interface import TransportError, TransportMessage
 from torchdecopt.network.transport.label import Label
 from torchdecopt.network.transport.torch_group import TorchTransport
 
@@ -31,7 +31,7 @@ def tensors_arrive_whole(rank, transport):
     before, after = neighbours(rank)
     for dtype, length in [(torch.float64, 500_000), (torch.bfloat16, 3), (torch.uint8, 1), (torch.int64, 7)]:
         own, inbox = torch.full((length,), rank, dtype=dtype), torch.empty(length, dtype=dtype)
-        transport.wait(transport.post(Message({after: own}, {before: inbox}, 5)), LONG)
+        transport.wait(transport.post(TransportMessage({after: own}, {before: inbox}, 5)), LONG)
         own.fill_(9)
         assert (inbox == before).all()
 
@@ -39,9 +39,9 @@ def tensors_arrive_whole(rank, transport):
 def messages_in_flight_meet_by_tag_and_then_in_order(rank, transport):
     before, after = neighbours(rank)
     inbox = [torch.zeros(1) for _ in range(3)]
-    handles = [transport.post(Message({}, {before: x}, tag)) for x, tag in zip(inbox, (2, 1, 1), strict=True)]
+    handles = [transport.post(TransportMessage({}, {before: x}, tag)) for x, tag in zip(inbox, (2, 1, 1), strict=True)]
     for tag, value in [(1, 10.0), (1, 11.0), (2, 20.0)]:
-        handles.append(transport.post(Message({after: torch.tensor([value])}, {}, tag)))
+        handles.append(transport.post(TransportMessage({after: torch.tensor([value])}, {}, tag)))
     for handle in reversed(handles):
         transport.wait(handle, LONG)
     assert torch.cat(inbox).tolist() == [20, 10, 11]
@@ -51,7 +51,7 @@ def a_wait_times_out_and_names_the_peer(rank, transport):
     if rank == 0:
         start = time.monotonic()
         with pytest.raises(TransportError) as caught:
-            transport.wait(transport.post(Message({}, {2: torch.zeros(1)}, 5)), SHORT)
+            transport.wait(transport.post(TransportMessage({}, {2: torch.zeros(1)}, 5)), SHORT)
         assert (caught.value.peers, caught.value.cause) == ([2], "timeout")
         assert 0.9 * SHORT < time.monotonic() - start < LONG / 2
 
@@ -61,7 +61,7 @@ def an_abort_ends_the_waits_on_both_sides(rank, transport):
         threading.Timer(SHORT, transport.abort).start()
     start = time.monotonic()
     with pytest.raises(TransportError) as caught:
-        transport.wait(transport.post(Message({}, {0 if rank else 1: torch.zeros(1)}, 5)), LONG)
+        transport.wait(transport.post(TransportMessage({}, {0 if rank else 1: torch.zeros(1)}, 5)), LONG)
     assert time.monotonic() - start < LONG / 2 and caught.value.peers == [0 if rank else 1]
 
 

@@ -2,7 +2,7 @@
 
 from typing import Protocol
 
-from torchdecopt.network.transport.interface import Message, Tensors, Transport
+from torchdecopt.network.transport.interface import Tensors, Transport, TransportMessage
 
 
 class Transfers(Protocol):
@@ -20,10 +20,10 @@ class BlockingTransport(Transport):
         super().__init__(rank, range(world_size))
         self._backend = backend
 
-    def post(self, message: Message) -> Message:
+    def post(self, message: TransportMessage) -> TransportMessage:
         return message
 
-    def wait(self, handle: Message, timeout: float) -> None:
+    def wait(self, handle: TransportMessage, timeout: float) -> None:
         self._backend.transfer(*handle)
 
     def abort(self) -> None:

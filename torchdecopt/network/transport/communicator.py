@@ -13,7 +13,7 @@ from torchdecopt import checks
 from torchdecopt.errors import MismatchError
 from torchdecopt.network.transport.blocking import BlockingTransport
 from torchdecopt.network.transport.encoding import SavedValue, as_bytes, as_length, as_tensor, saved
-from torchdecopt.network.transport.interface import CONTROL_TAG, Message, Tensors, Transport
+from torchdecopt.network.transport.interface import CONTROL_TAG, Tensors, Transport, TransportMessage
 from torchdecopt.network.transport.label import Label
 from torchdecopt.network.transport.messenger import Messenger
 
@@ -52,7 +52,7 @@ class Communicator:
             GossipError: naming the rank and the ``round``, if a message does not get through.
         """
         if self._has_transport:
-            self._messenger.transfer(Message(sends, receives, tag, round), self.timeout)
+            self._messenger.transfer(TransportMessage(sends, receives, tag, round), self.timeout)
             self.wire_bytes += sum(tensor.nbytes for tensor in sends.values())
 
     def deliver_labelled(self, label: Label, peers: Sequence[int], sends: Tensors, receives: Tensors) -> None:

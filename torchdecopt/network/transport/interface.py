@@ -20,7 +20,7 @@ LABEL_TAG, STATEMENT_TAG, PAYLOAD_TAG = range(CONTROL_TAG + 1, CONTROL_TAG + 4)
 Tensors = Mapping[int, Tensor]  # by peer
 
 
-class Message(NamedTuple):
+class TransportMessage(NamedTuple):
     """One contiguous tensor to send to, or to fill from, each named peer.
 
     Attributes:
@@ -77,7 +77,7 @@ class Transport(ABC):
         self.rank, self.global_ranks, self.state = rank, list(global_ranks), TransportState()
 
     @abstractmethod
-    def post(self, message: Message) -> Any:
+    def post(self, message: TransportMessage) -> Any:
         """Start ``message`` without blocking, and return a handle for :meth:`wait`.
 
         The caller leaves the tensors alone until then. If it never waits, they may still be read or written.

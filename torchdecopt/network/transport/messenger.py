@@ -17,10 +17,10 @@ from torchdecopt.network.transport.interface import (
     LABEL_TAG,
     PAYLOAD_TAG,
     STATEMENT_TAG,
-    Message,
     Tensors,
     Transport,
     TransportError,
+    TransportMessage,
 )
 from torchdecopt.network.transport.label import DIGEST_BYTES, Label, out_of_step
 
@@ -107,7 +107,7 @@ class Messenger:
         finally:
             self._handshake = None
 
-    def transfer(self, message: Message, timeout: float) -> None:
+    def transfer(self, message: TransportMessage, timeout: float) -> None:
         """Post ``message`` and wait for it, and for the labels if it is the payload of :meth:`deliver`."""
         self._require_usable(timeout)
         deadline, handshake = time.monotonic() + timeout, self._handshake
@@ -157,10 +157,10 @@ class Messenger:
         assert self._handshake is not None
         outgoing = as_tensor(data)
         inbox = {peer: torch.zeros_like(outgoing) for peer in peers}
-        message = Message(dict.fromkeys(peers, outgoing), inbox, tag, self._handshake.label.round)
+        message = TransportMessage(dict.fromkeys(peers, outgoing), inbox, tag, self._handshake.label.round)
         return _Swap(self._post(message, timeout), inbox)
 
-    def _post(self, message: Message, timeout: float) -> Any:
+    def _post(self, message: TransportMessage, timeout: float) -> Any:
         try:
             return self.transport.post(message)
         except TransportError as error:

@@ -5,10 +5,10 @@ from collections.abc import Callable
 import torch
 from torch import Tensor
 
-from torchdecopt.network.transport.interface import Message
+from torchdecopt.network.transport.interface import TransportMessage
 
 
-def staged(message: Message, is_direct: Callable[[int, Tensor], bool]) -> Message:
+def staged(message: TransportMessage, is_direct: Callable[[int, Tensor], bool]) -> TransportMessage:
     """``message`` with CPU buffers in place of the tensors that cannot go to or from their peer directly.
 
     The sends are copied on the current stream, and are complete on return.
@@ -23,10 +23,10 @@ def staged(message: Message, is_direct: Callable[[int, Tensor], bool]) -> Messag
     for peer, tensor in message.receives.items():
         if not tensor.is_cpu and not is_direct(peer, tensor):
             receives[peer] = _buffer_like(tensor)
-    return Message(sends, receives, message.tag, message.round)
+    return TransportMessage(sends, receives, message.tag, message.round)
 
 
-def copy_back(arrived: Message, message: Message) -> None:
+def copy_back(arrived: TransportMessage, message: TransportMessage) -> None:
     """Fill the receives of ``message`` from its staged form, on the current stream."""
     for peer, tensor in message.receives.items():
         if (buffer := arrived.receives[peer]) is not tensor:

@@ -20,9 +20,9 @@ from torchdecopt.network.transport.interface import (
     ABORT_TAG,
     LABEL_TAG,
     STATEMENT_TAG,
-    Message,
     Transport,
     TransportError,
+    TransportMessage,
     TransportState,
 )
 from torchdecopt.network.transport.waiter import Waiter
@@ -107,7 +107,7 @@ class TorchTransport(Transport):
         with devices.made_current(device):
             dist.all_reduce(torch.zeros(1, device=device), group=self._group)
 
-    def post(self, message: Message) -> list[_Operation]:
+    def post(self, message: TransportMessage) -> list[_Operation]:
         operations: list[_Operation] = []
         self.state.unfinished[id(operations)] = operations
         batch, peers = [], []
