@@ -1,25 +1,35 @@
-"""The optimizer's own time on ResNet-18 against foreach AdamW's, and its peak memory on 100M parameters.
+"""What a step costs a worker beyond its optimizer: time, tensor operations, and memory.
 
-One rank of 8 is run against a transport that hands back what it is given, so that packing is counted and the
-network is not.
+Time and operations are of one rank of 8, against a transport that hands back what it is given. So coding is counted
+and the network is not. Memory is the peak of a process's resident set, on 100M parameters: of two real ranks over
+gloo, and of that one rank of 8.
 """
 
+import argparse
 import multiprocessing
-import os
 import resource
 import statistics
+import tempfile
 import time
 
-import psutil
 import torch
+import torch.distributed as dist
 from common import row
 from torch import nn
+from torch.utils._python_dispatch import TorchDispatchMode
 from torchvision.models import resnet18
 
 import torchdecopt as tdo
+from torchdecopt.network.transport import courier
 
-WORKERS = 8
-RECIPES = {"AdamW": None, "decentralize": {}, "with overlap": {"overlap": True}, "every 20th step": {"local_steps": 20}}
+WORKERS, LAYERS, WIDTH = 8, 100, 1000
+MODES = {
+    "AdamW": None,
+    "decentralize": {},
+    "overlap=True": {"overlap": True},
+    "local_steps=20": {"local_steps": 20},
+    "both": {"local_steps": 20, "overlap": True},
+}
 
 
 class Mirror(tdo.GossipBackend):
@@ -38,45 +48,98 @@ class Mirror(tdo.GossipBackend):
     def broadcast(self, tensor):
         return tensor
 
+    def mean(self, rows, **_):
+        return rows[0].clone()
 
-def build(model, options, foreach):
+
+def build(model, options, backend=Mirror, **adamw):
     for p in model.parameters():
         p.grad = torch.randn_like(p)
-    optimizer = torch.optim.AdamW(model.parameters(), foreach=foreach)
-    return optimizer if options is None else tdo.decentralize(model, optimizer, Mirror(), **options)
+    optimizer = torch.optim.AdamW(model.parameters(), **adamw)
+    return optimizer if options is None else tdo.decentralize(model, optimizer, backend(), **options)
 
 
 def times():
-    optimizers = {name: build(resnet18(), options, foreach=True) for name, options in RECIPES.items()}
-    spent = {name: [] for name in RECIPES}
-    for _ in range(60):  # in turns, so that all meet the same machine; the first round of 20 warms up
+    """Seconds a step on ResNet-18: the median, over rounds of 20 steps, of their mean."""
+    optimizers = {name: build(resnet18(), options, foreach=True) for name, options in MODES.items()}
+    spent = {name: [] for name in MODES}
+    for _ in range(120):  # in turns, so that all meet the same machine; the first round warms up
         for name, optimizer in optimizers.items():
-            start = time.perf_counter()
+            start = time.process_time()  # of all threads, so a message in the background counts too
             optimizer.step()
-            if name == "with overlap":
-                optimizer.driver.await_message()  # count the other thread's work too
-            spent[name].append(time.perf_counter() - start)
-    return {name: statistics.mean(samples[20:]) for name, samples in spent.items()}
+            courier.drain()
+            spent[name].append(time.process_time() - start)
+    return {
+        name: statistics.median(statistics.mean(samples[k : k + 20]) for k in range(20, 120, 20))
+        for name, samples in spent.items()
+    }
 
 
-def peak(options):
-    """The bytes in use between steps, and at most. Without foreach, AdamW's own temporaries hide nothing of ours."""
-    optimizer = build(nn.Sequential(*(nn.Linear(1000, 1000) for _ in range(100))), options, foreach=False)
-    for _ in range(41 if "local_steps" in (options or {}) else 6):
+class Operations(TorchDispatchMode):
+    count = 0
+
+    def __torch_dispatch__(self, function, types, args=(), kwargs=None):
+        self.count += 1
+        return function(*args, **kwargs or {})
+
+
+def operations(options, **conversion):
+    """The most that a step makes on 400 tensors, views and fused AdamW's own included, after a round to warm up."""
+    model = nn.Sequential(*(nn.Conv2d(16, 16, 3) for _ in range(200))).to(**conversion)
+    optimizer, counts = build(model, options, fused=True), []
+    for _ in range(60):
+        with Operations() as counted:
+            optimizer.step()
+        counts.append(counted.count)
+    return max(counts[21:])
+
+
+def peak(options, rank=0, store=None):
+    """Bytes. Without foreach, AdamW's own temporaries hide nothing of ours."""
+    torch.set_num_threads(1)
+    if store is not None:
+        dist.init_process_group("gloo", f"file://{store}", world_size=2, rank=rank)
+    torch.manual_seed(rank)
+    model = nn.Sequential(*(nn.Linear(WIDTH, WIDTH) for _ in range(LAYERS)))
+    optimizer = build(model, options, Mirror if store is None else lambda: None, foreach=False)
+    for _ in range(42 if "local_steps" in (options or {}) else 6):
         optimizer.step()
-    return psutil.Process().memory_info().rss, 1024 * resource.getrusage(resource.RUSAGE_SELF).ru_maxrss
+    if options is not None:
+        optimizer.consensus_error()
+    return 1024 * resource.getrusage(resource.RUSAGE_SELF).ru_maxrss
+
+
+def peaks(options):
+    """Of the larger of two ranks, and of one rank of 8; each in a new process."""
+    with (
+        multiprocessing.get_context("spawn").Pool(2, maxtasksperchild=1) as pool,
+        tempfile.TemporaryDirectory() as folder,
+    ):
+        two = max(pool.starmap(peak, [(options, rank, f"{folder}/store") for rank in range(2)], 1))
+        return two, pool.apply(peak, (options,))
 
 
 def main():
+    parser = argparse.ArgumentParser(description=__doc__)
+    parser.add_argument("--only", choices=["time", "operations", "memory"])
+    only = parser.parse_args().only
     torch.set_num_threads(1)
-    os.environ["MALLOC_MMAP_THRESHOLD_"] = str(1 << 20)  # in the pool: what is freed stops counting at once
-    with multiprocessing.get_context("spawn").Pool(1, maxtasksperchild=1) as pool:
-        peaks = dict(zip(RECIPES, pool.map(peak, RECIPES.values(), 1), strict=True))
-    seconds = times()
-    row("optimizer", "ms a step", "ratio", "peak GB", "extra model copies, with 3 peers: held", "at the peak")
-    for name in RECIPES:
-        extra = [(a - b) / (4 * 100 * 1001 * 1000) for a, b in zip(peaks[name], peaks["AdamW"], strict=True)]
-        row(name, 1e3 * seconds[name], seconds[name] / seconds["AdamW"], peaks[name][1] / 1e9, *extra)
+    if only in (None, "memory"):  # first, since a child starts with its parent's peak
+        found = {name: peaks(options) for name, options in MODES.items()}
+        row("optimizer", "peak GB on 2 ranks", "extra model copies on 2 ranks", "on 8")
+        for name, own in found.items():
+            copies = [(a - b) / (4 * LAYERS * (WIDTH + 1) * WIDTH) for a, b in zip(own, found["AdamW"], strict=True)]
+            row(name, own[0] / 1e9, *copies)
+    if only in (None, "time"):
+        seconds = times()
+        row("optimizer", "ms a step", "over foreach AdamW's")
+        for name in MODES:
+            row(name, 1e3 * seconds[name], seconds[name] / seconds["AdamW"])
+    if only in (None, "operations"):
+        conversions = {"dtype": torch.float32}, {"dtype": torch.bfloat16}, {"memory_format": torch.channels_last}
+        row("optimizer", "operations in float32", "bf16", "channels_last")
+        for name, options in MODES.items():
+            row(name, *(operations(options, **conversion) for conversion in conversions))
 
 
 if __name__ == "__main__":

@@ -7,6 +7,7 @@ from torchdecopt import presets, prox
 from torchdecopt.checkpoint import Checkpointer
 from torchdecopt.diagnostics import Constants, estimate_constants, sample_dissimilarity
 from torchdecopt.engine.convergence import Convergence
+from torchdecopt.engine.inner.adapter import OptimizerAdapter
 from torchdecopt.engine.optimizer import DecentralizedOptimizer
 from torchdecopt.errors import CheckpointError, GossipError, MismatchError, NonFiniteError
 from torchdecopt.network.backend import GossipBackend, InProcessBackend
@@ -85,6 +86,7 @@ __all__ = [
     "Mudag",
     "NesterovDescent",
     "NonFiniteError",
+    "OptimizerAdapter",
     "PlainGossip",
     "PolynomialTightening",
     "PushSumSONATA",

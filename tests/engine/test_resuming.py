@@ -74,12 +74,7 @@ def test_rank_0s_state_loads_on_every_rank_of_any_number(workers, overlap):
         return
     weights, optimizers = zip(*threads(workers, resume, 200), strict=True)
     assert (torch.cat(weights) - (workers - 1) / 2).abs().max() < 1e-4 and optimizers[0].rounds == 110
-    assert (
-        sum(optimizer.driver.rule.proximal_terms(optimizer.driver.state).correction for optimizer in optimizers)
-        .abs()
-        .max()
-        < 1e-12
-    )
+    assert sum(optimizer.driver.correction() for optimizer in optimizers).abs().max() < 1e-12
 
 
 def test_a_gathered_state_resumes_every_rank_exactly():

@@ -26,9 +26,13 @@ GRAPHS = {
 
 
 def through(code, values):
-    message = packing.joined(code.encode(values.clone()))
+    """The message for second moments; for other values, what they are decoded to."""
+    coded = code.encode(values) if isinstance(code, LogCode) else code.pack(code.round(values.clone()))
+    message = packing.joined(coded)
     assert message.dtype == torch.uint8 and message.shape == (len(values), code.size(values.shape[1]))
-    return packing.Fields(message)
+    if isinstance(code, LogCode):
+        return message
+    return code.decode(code.unpack(packing.Fields(message), values.shape[1]), torch.empty_like(values))
 
 
 @pytest.mark.parametrize("dtype", [torch.float32, torch.float64])
@@ -39,7 +43,7 @@ def test_each_block_is_coded_to_half_a_step_on_its_own_scale(bits, dtype):
     blocks[1, 2], blocks[2, 4, 1:] = 0, 0
     blocks[0, 3, 5] *= 1e6
     code, values = BlockCode(bits, dtype), blocks.flatten(1)
-    error = code.decode(through(code, values), torch.empty_like(values)).view_as(blocks) - blocks
+    error = through(code, values).view_as(blocks) - blocks
     largest = blocks.abs().amax(2)
     assert code.size(512) == 512 * bits / 8 + 8 * (2 if dtype == torch.float32 else 8)
     assert not error[1, 2].any() and not error[2, 4, 1:].any()
@@ -48,7 +52,7 @@ def test_each_block_is_coded_to_half_a_step_on_its_own_scale(bits, dtype):
 
 def test_two_bits_come_near_the_least_error_for_a_gaussian():
     code, values = BlockCode(2, torch.float32), torch.randn(2, 64 * 500, generator=torch.Generator().manual_seed(0))
-    error = (code.decode(through(code, values), torch.empty_like(values)) - values).square().mean()
+    error = (through(code, values) - values).square().mean()
     assert 0.11 < error < 0.135  # Max's table gives 0.1188
 
 

@@ -168,7 +168,7 @@ def test_the_tree_average_is_exact_and_takes_two_radii_and_two_messages_a_worker
 def test_each_stream_of_a_packed_message_is_mixed_as_if_it_were_alone(gossip, width):
     backend = tdo.InProcessBackend(Topology.star(4))
     a, b, c, d = torch.randn(4, 4, width, dtype=torch.float64)
-    mixed = Mixer(backend, "a test", {}).start(Streams([a], [b], [c], maxima=[d[:, :2]]), gossip).wait()
+    mixed = Mixer(backend, "a test", {}).mix(Streams([a], [b], [c], maxima=[d[:, :2]]), gossip)
     plain = gossip if isinstance(gossip, tdo.HubAverage) else tdo.PlainGossip(gossip.steps)
     torch.testing.assert_close(mixed.values[0], backend.mix(a.clone(), gossip))
     torch.testing.assert_close(mixed.changes[0], backend.mix(b.clone(), gossip) - b)

@@ -1,13 +1,12 @@
-"""Local work: what turns a worker's subproblem into a result. The kinds of it are in ``solvers``."""
+"""The interface of what solves a worker's subproblem in a round with a closure. Implementations are in ``solvers``."""
 
-from abc import ABC, abstractmethod
-from collections.abc import Callable, Mapping, Sequence
+from collections.abc import Mapping
 from dataclasses import dataclass
 from typing import Any, NamedTuple
 
 from torch import Tensor
-from torch.optim import Optimizer
 
+from torchdecopt.engine.inner.optimizer import InnerOptimizer
 from torchdecopt.engine.objective import Objective
 from torchdecopt.engine.params.layout import Groups, Layout
 from torchdecopt.engine.state import State
@@ -64,50 +63,28 @@ class Result(NamedTuple):
     centre: Tensor
     point: Tensor
     descent: Tensor  # −(∇f_i(point) + correction) / λ, at the groups' speed; empty unless the rule needs it
-    inverse_lam: Callable[[], Tensor | float]  # under local steps, known only once they are taken
     memory: Tensor
     unsolved: Tensor  # [workers, 1], true where the solver ran out of steps
     pairs: State | None = None
     concavity: Tensor | None = None  # [workers, 1], the most that the loss curved down, if the task had a reach
 
 
-class ProximalTerms(NamedTuple):
-    """What local steps must know of the task before the round that poses it.
-
-    Attributes:
-        anchor, curvature: an outer loop's term, as in ``Objective``; without a curvature it is as strong as λ.
-        lead: how far the centre lies ahead of the parameters. The round's steps go that way in equal parts.
-    """
-
-    correction: Tensor | None = None
-    anchor: Tensor | None = None
-    curvature: float | None = None
-    lead: Tensor | None = None
-
-
 class LocalSolver:
-    """The local work of a rule. This base class does none, and has no state.
+    """This base class is for rules without a subproblem.
 
     Attributes:
         defaults: the options that it gives the parameter groups.
         announced_lr: a rate that counts as the full one even if no group has it.
-        adopted: the user's own optimizer, if the work steps one.
-        alone: whether that optimizer has no other worker, and so gets neither master copies nor rounds.
+        inner: the torch optimizer that it steps, if it has one.
     """
 
     def __init__(self, defaults: Mapping[str, Any] | None = None, announced_lr: float = 0.0) -> None:
         self.defaults, self.announced_lr = dict(defaults or {}), announced_lr
-        self.adopted: Optimizer | None = None
-        self.alone = False
-
-    def gradients(self, centre: Tensor, objective: Objective, scope: Scope) -> tuple[Tensor, Tensor]:
-        """The gradient at the centre, or what stands for it: of the loss, and of the whole ``f_i``."""
-        found = objective.loss_gradient(centre)
-        return found, objective.complete(found, centre)
+        self.inner: InnerOptimizer | None = None
 
     def solve(self, task: Task, objective: Objective, scope: Scope) -> Result:
         """Answer ``task``."""
-        raise TypeError("this rule has no local work; give it one of those in torchdecopt.solvers")
+        raise TypeError("this rule has no local solver; give it one of those in torchdecopt.solvers")
 
     def primed(self, memory: Tensor, curvature: Tensor) -> Tensor:
         """The solver's first memory, given that the workers' curvature has been measured anyway."""
@@ -116,54 +93,3 @@ class LocalSolver:
     def first_pairs(self, x: Tensor, workers: int) -> State | None:
         """What the solver keeps between rounds that is as wide as the model, in a run of so many ``workers``."""
         return None
-
-    def bind(self, layout: Layout) -> None:
-        """Work on ``layout`` from now on, keeping the inner optimizer's state where it still fits."""
-
-    def checkpoint(self) -> Callable[[], None]:
-        """Return a function that undoes a round's effect on the inner optimizer."""
-        return lambda: None
-
-    def export(self, row: int) -> dict[str, Any] | None:
-        """A copy of the inner optimizer's state for one hosted worker, if there is such an optimizer."""
-        return None
-
-    def restore(self, saved: Sequence[Mapping[str, Any]]) -> None:
-        """The inverse of :meth:`export`, for all the hosted workers."""
-
-
-class StepwiseSolver(LocalSolver, ABC):
-    """Work that is spread over calls of ``step()``. The rule's round runs once they are all taken.
-
-    Attributes:
-        steps: the calls that make a round.
-        phase: the calls so far in this round.
-        progress: the sums of the round so far. Unlike a rule's state, its tensors change in place.
-    """
-
-    steps: int
-    phase: int
-    progress: State
-
-    @abstractmethod
-    def step(self, aim: ProximalTerms, scope: Scope, scale: Tensor | None, factor: float) -> None:
-        """Step, with ``factor`` times the ``lr``, on ``.grad``, which a GradScaler has multiplied by ``scale``."""
-
-    @abstractmethod
-    def close(self, aim: ProximalTerms, neutral: bool) -> bool:
-        """Get ready for the rule's round, and return whether any step was taken.
-
-        Without a step, the worker reports a zero gradient or, if ``neutral``, one that cancels its correction.
-        """
-
-    @abstractmethod
-    def open(self) -> None:
-        """Start the next round."""
-
-    @abstractmethod
-    def inner_states(self, key: int) -> list[dict[str, Any]]:
-        """The inner optimizer's live state for a parameter: one for all hosted workers, or one for each."""
-
-    @abstractmethod
-    def blank(self, layout: Layout) -> State:
-        """The ``progress`` of a round that has not begun."""

@@ -9,15 +9,16 @@ from torch import Tensor, nn
 
 from torchdecopt import checks
 from torchdecopt.engine.convergence import Convergence, Judge
-from torchdecopt.engine.driver import Driver
-from torchdecopt.engine.link import Fault
-from torchdecopt.engine.local_solver import StepwiseSolver
+from torchdecopt.engine.finite import Fault
+from torchdecopt.engine.options import RunOptions
 from torchdecopt.engine.params import groups, startup
 from torchdecopt.engine.params.buffers import Buffers
 from torchdecopt.engine.params.layout import by_worker
+from torchdecopt.engine.rounds import ClosureDriver
 from torchdecopt.engine.rule import Rule
 from torchdecopt.engine.serialization import portable, resuming, snapshot
-from torchdecopt.engine.traffic import Traffic
+from torchdecopt.engine.stepwise.driver import StepwiseDriver
+from torchdecopt.engine.stepwise.rule import StepwiseRule
 from torchdecopt.errors import NonFiniteError
 from torchdecopt.network.compression.codec import Quantize
 
@@ -34,7 +35,7 @@ class HookedOptimizer(torch.optim.Optimizer):
         self.state = portable.NeverEmpty(dict)
 
     def state_dict(self) -> dict[str, Any]:
-        """A copy of all the hosted workers' state, their parameters included. Loads with ``weights_only``.
+        """A copy, on the CPU, of the hosted workers' state and parameters. Loads with ``weights_only``.
 
         It changes nothing and sends nothing, so any rank may call it at any time between steps.
         """
@@ -114,7 +115,7 @@ class DecentralizedOptimizer(HookedOptimizer):
     def __init__(
         self,
         params: Params,
-        rule: Rule[Any],
+        rule: Rule[Any] | StepwiseRule[Any],
         /,
         *,
         module: nn.Module | None = None,
@@ -130,43 +131,42 @@ class DecentralizedOptimizer(HookedOptimizer):
         name = type(self).__name__
         if local_steps is not None:
             raise ValueError(f"{name} has no local_steps style; use SPDO, SONATA or GradientTracking")
-        raises = checks.choice("nonfinite", nonfinite, ("raise", "record")) == "raise"
+        options = RunOptions(sync, nonfinite, codec, overlap, share_moments, rescale)
         gossiped = checks.choice("buffers", buffers, ("gossip", "local")) == "gossip"
         if isinstance(params, nn.Module):
             module, params = params, params.parameters()
         self.backend, self._judge = rule.backend, Judge()
-        stepwise = rule.local_solver if isinstance(rule.local_solver, StepwiseSolver) else None
-        self._takes_prox = rule.supports.prox and stepwise is None
+        self._takes_prox = isinstance(rule, Rule) and rule.supports.prox
         if codec is not None and not rule.supports.codec:
             raise ValueError(f"{type(self).__name__} misses the optimum with a codec; drop it, or use Mudag")
-        traffic = Traffic(stepwise, codec, overlap, share_moments, rescale, rule.settings.get("outer_momentum", 0))
+        if isinstance(rule, Rule):
+            options.refuse_stepwise()
         self._adopted: torch.optim.Optimizer | None = None
-        if (adopted := rule.local_solver.adopted) is None:
-            super().__init__(params, {"weight_decay": 0.0, **rule.local_solver.defaults, **rule.defaults})
+        if (adopted := rule.adopted) is None:
+            super().__init__(params, {"weight_decay": 0.0, **rule.group_defaults})
         else:
             super().__init__([{"params": adopted.param_groups[0]["params"][:1]}], {})
             self._follow(adopted)
             adopted.register_load_state_dict_post_hook(self._follow)  # loading gives it new groups
-        self._driver = Driver(
-            name, rule, self.param_groups, Buffers(module, self.backend, gossiped), traffic, sync, raises
-        )
+        rest = self.param_groups, Buffers(module, self.backend, gossiped), options
+        self._driver = ClosureDriver(name, rule, *rest) if isinstance(rule, Rule) else StepwiseDriver(name, rule, *rest)
 
     @property
-    def driver(self) -> Driver:
+    def driver(self) -> ClosureDriver | StepwiseDriver:
         """The engine behind this optimizer. It is no part of the public interface."""
-        self._driver.groups = self.param_groups  # wrappers assign new lists
+        self._driver.parameters.groups = self.param_groups  # wrappers assign new lists
         return self._driver
 
     @property
     def local_steps(self) -> int | None:
         """The calls of ``step`` that make a round; ``None`` in the closure style."""
-        return self._driver.stepwise.steps if self._driver.stepwise else None
+        return self._driver.local_steps
 
     @local_steps.setter
     def local_steps(self, steps: int) -> None:
-        if self._driver.stepwise is None:
+        if not isinstance(self._driver, StepwiseDriver):
             raise ValueError("an optimizer keeps the style that it was built in; pass local_steps to the constructor")
-        self._driver.stepwise.steps = checks.count("local_steps", steps)
+        self._driver.rule.steps = checks.count("local_steps", steps)
 
     @property
     def rounds(self) -> int:
@@ -176,8 +176,7 @@ class DecentralizedOptimizer(HookedOptimizer):
     @property
     def steps(self) -> int:
         """The run's calls of ``step`` so far. Unlike a loop's own count, it is right on a worker that has rejoined."""
-        work = self._driver.stepwise
-        return self.rounds * work.steps + work.phase if work else self.rounds
+        return self._driver.steps
 
     @property
     def exchanges(self) -> int:
@@ -202,34 +201,30 @@ class DecentralizedOptimizer(HookedOptimizer):
     @property
     def fault(self) -> NonFiniteError | None:
         """With ``nonfinite="record"``, the first NaN or Inf that this rank has sent."""
-        return self._driver.fault and self._driver.fault.error
+        return (fault := self._driver.finite.fault) and fault.error
 
     @fault.setter
     def fault(self, error: NonFiniteError | None) -> None:
-        self._driver.fault = None if error is None else Fault(error, self.exchanges)
+        self._driver.finite.fault = None if error is None else Fault(error, self.exchanges)
 
     @property
     def pending(self) -> list[int]:
         """Inside a closure: the rows whose gradient is needed. A simulation may skip the others."""
-        closure = self._driver.closure
+        closure = self._driver.closure if isinstance(self._driver, ClosureDriver) else None
         return list(range(len(self.backend.workers))) if closure is None else closure.pending
 
     @property
     def tuning(self) -> dict[str, float]:
         """The values in use, given or self-tuned, such as ``lam``, ``lr`` and ``gossip_steps``."""
-        driver = self.driver
-        values = driver.rule.tuning(driver.state, driver.context())
-        if driver.traffic.rescale:
-            values["lr_factor"] = driver.traffic.factor
-        return {name: value for name, value in values.items() if value is not None}
+        return {name: value for name, value in self.driver.tuning().items() if value is not None}
 
     @property
     def correction(self) -> Tensor:
         """In the SPDO and SONATA families, a copy of ``h``, ``[workers, d]``. It sums to zero over all workers."""
         self._driver.await_message()
-        if (h := self._driver.rule.proximal_terms(self._driver.state).correction) is None:
+        if (h := self._driver.correction()) is None:
             raise AttributeError(f"{type(self).__name__} has no correction")
-        return h.clone()
+        return h
 
     @torch._disable_dynamo
     def step(self, closure: Callable[..., Any] | None = None) -> Any:
@@ -259,7 +254,9 @@ class DecentralizedOptimizer(HookedOptimizer):
         A rank that leaves the block serves the others' rounds until all have left. The others go on at full
         speed, towards the optimum of their own data. For several optimizers, write ``with a.join(), b.join():``.
         """
-        return self.driver.join()
+        if not isinstance(driver := self.driver, StepwiseDriver):
+            raise RuntimeError("join() is for the local_steps style; with a closure, take equally many rounds")
+        return driver.join()
 
     @contextmanager
     def mean_model(self) -> Iterator[None]:
@@ -277,11 +274,11 @@ class DecentralizedOptimizer(HookedOptimizer):
     def consensus_error(self) -> float:
         """Collective: how far the workers' parameters are apart, as ``mean_i ‖x_i − x̄‖²``."""
         backend, layout = self.backend, self._driver.layout
-        total = layout.zeros(1)
+        total = layout.zeros(1).to(layout.params[0].device)
         with backend.naming_collectives("consensus_error()"):
             for _, rows in startup.bucketed(by_worker(p, backend) for p in layout.params):
                 rows = rows.to(total)
-                total += (rows - backend.mean(rows, round=self.rounds)).square_().sum(1, keepdim=True)
+                total += rows.sub_(backend.mean(rows, round=self.rounds)).square_().sum(1, keepdim=True)
             return float(backend.mean(total, round=self.rounds))
 
     def converged(self, closure: Callable[..., Any], tolerance: float = 1e-4) -> Convergence:

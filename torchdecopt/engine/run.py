@@ -1,32 +1,35 @@
-"""A run's state, and how it follows what the user changes between steps."""
+"""What the two engines share: the parts of a run, and how they follow what the user changes between steps."""
 
 import zlib
-from collections.abc import Callable, Sequence
-from functools import partial
-from typing import Any, NamedTuple
+from abc import ABC, abstractmethod
+from collections.abc import Callable, Iterator, Sequence
+from contextlib import AbstractContextManager
+from typing import Any, Generic, NamedTuple, TypeVar
 
 import torch
 from torch import Tensor, nn
 
-from torchdecopt.engine import overlap
-from torchdecopt.engine.link import Fault, Link
-from torchdecopt.engine.local_solver import Scope, StepwiseSolver
-from torchdecopt.engine.membership import joining
-from torchdecopt.engine.objective import LossGradient, Objective
-from torchdecopt.engine.params import groups, startup, wrappers
+from torchdecopt.engine.compression import Compression
+from torchdecopt.engine.finite import FiniteCheck
+from torchdecopt.engine.membership.members import Members
+from torchdecopt.engine.method import Method
+from torchdecopt.engine.options import RunOptions
+from torchdecopt.engine.params import startup, wrappers
 from torchdecopt.engine.params.buffers import Buffers
-from torchdecopt.engine.params.edits import Edits
 from torchdecopt.engine.params.layout import Groups, Layout, require_rows, trainable_keys, unique_parameters
 from torchdecopt.engine.params.mean import MeanModel
-from torchdecopt.engine.rule import Context, Rule
-from torchdecopt.engine.state import S, State, at_rest, has_inertia
-from torchdecopt.engine.traffic import Traffic
-from torchdecopt.network.mixing.mixer import Mixer
+from torchdecopt.engine.params.trained import TrainedParameters
+from torchdecopt.engine.serialization.saved import Saved
+from torchdecopt.network.mixing.mixer import Mixer, Tally
 from torchdecopt.network.mixing.poll import Polls, Questions
+from torchdecopt.network.topology import Topology
+from torchdecopt.network.transport import devices
+
+M = TypeVar("M", bound=Method)
 
 
 class Loaded(NamedTuple):
-    """What a load leaves for the ranks to settle.
+    """What a load leaves for the ranks to settle at their next step.
 
     Attributes:
         lacking: why this rank did not get its own workers' state, if it did not.
@@ -37,36 +40,22 @@ class Loaded(NamedTuple):
     own: Sequence[Tensor] = ()
 
 
-class Run:
+class Run(ABC, Generic[M]):
     """All that an optimizer knows between two steps. Building one is a collective.
 
-    The state spans every parameter that has been trained. A round sees only the columns of those that were
-    trainable in it, so freezing loses nothing. A parameter that is new to the run, or was cast or moved,
-    restarts the rule.
+    The method's state spans every parameter that has been trained. A round sees only those that were trainable in
+    it, so freezing loses nothing. A parameter that is new to the run, or was cast, restarts the method.
+
+    An engine holds that state in one or more *parts* of the model. Lists of tensors here have one for each part.
 
     Attributes:
-        thawed: with local steps, the keys of the parameters that were trainable at a step of this round.
-        last_trained: the keys of those that were trainable at the last step.
-        peak_lr: the largest ``lr`` that the groups were built with, have had, or are scheduled to have.
-        moves: under overlap, what the last message adds to the model at the next step.
-        members: the workers over which the corrections sum to zero; none after a round that a fault broke off.
-        regroupings, regrouped_at: how often they have changed, and the rounds completed at the last time.
-        joined: the ``join()`` block in force.
+        accelerated: whether no rank had its model on the CPU at the start.
+        polls: the questions that are under way.
     """
 
-    def __init__(
-        self,
-        name: str,
-        rule: Rule[Any],
-        param_groups: Groups,
-        buffers: Buffers,
-        traffic: Traffic,
-        sync: bool,
-        raises: bool,
-    ) -> None:
-        self.name, self.rule, self.groups, self.buffers, self._raises = name, rule, param_groups, buffers, raises
-        self.backend, self.traffic = (backend := rule.backend), traffic
-        self.stepwise = rule.local_solver if isinstance(rule.local_solver, StepwiseSolver) else None
+    def __init__(self, name: str, rule: M, param_groups: Groups, buffers: Buffers, options: RunOptions) -> None:
+        self.name, self.rule, self.buffers, self.options = name, rule, buffers, options
+        self.backend = backend = rule.backend
         params, self._first_buffers = [p for _, p in unique_parameters(param_groups)], self._buffer_shapes()
         wrappers.require_whole(params)
         changeable = {
@@ -75,33 +64,63 @@ class Run:
         }
         with backend.naming_collectives("an optimizer's constructor"):
             startup.require_same_order(backend, param_groups, buffers)
-            self.mixer = Mixer(backend, name, {**self.setup(), **changeable, "sync": sync})
+            self.mixer = Mixer(backend, name, {**self._setup(param_groups), **changeable, "sync": options.sync})
             require_rows([*params, *buffers.saved().values()], backend)
-            if sync:
-                startup.start_from_worker_0(
-                    backend, param_groups, buffers, whole_module=rule.local_solver.adopted is not None
-                )
+            if options.sync:
+                startup.start_from_worker_0(backend, param_groups, buffers, whole_module=rule.adopted is not None)
+        alone = rule.inner is not None and rule.inner.alone
+        self.parameters = TrainedParameters(param_groups, backend, rule.announced_lr, not alone, rule.adopted is None)
+        with backend.naming_collectives("an optimizer's constructor"):
+            devices.warn_of_shared_gpu(backend, self.layout.device)
+            self.accelerated = all(backend.gather(self.layout.device.type != "cpu"))
+        self.compression = Compression(options.codec, self.mixer)
+        self.finite = FiniteCheck(self.mixer, options.nonfinite == "raise")
+        self.members, self.mean, self._wrappers = Members(backend), MeanModel(backend), wrappers.Watch()
         self.grad_evals = torch.zeros(len(backend.workers), dtype=torch.float64, device="cpu")
-        self.fault: Fault | None = None
-        self.thawed: set[int] = set()
-        self.last_trained: list[int] = []
-        self.peak_lr: float | None = None
-        if all(group.get("lr") is not None for group in param_groups):
-            self.peak_lr = max(groups.peak_lr(param_groups), rule.local_solver.announced_lr)
-        self.members, self.regroupings, self.regrouped_at = list(range(backend.topology.n)), 0, 0
-        self.mean, self.synced, self._watch = MeanModel(backend), sync, wrappers.Watch()
+        self.polls: dict[str, Questions] = {}
         self.loaded: Loaded | None = None
-        self.joined: joining.Join | None = None
-        self._arrival: Callable[[], overlap.Moves] | None = None
-        self.restart(self.layout_of())
-        self._watch.look(params, backend)
+        self.restart(self.layout)
+        self._wrappers.look(params, backend)
+
+    @property
+    def groups(self) -> Groups:
+        """The optimizer's parameter groups."""
+        return self.parameters.groups
+
+    @property
+    def layout(self) -> Layout:
+        """Of every parameter that has been trained."""
+        return self.parameters.layout
+
+    @property
+    def local_steps(self) -> int | None:
+        """The calls of ``step`` that make a round; ``None`` with a closure."""
+        return None
+
+    @property
+    def lr_factor(self) -> float:
+        """The factor on the inner optimizer's step size."""
+        return 1.0
+
+    @lr_factor.setter
+    def lr_factor(self, factor: float) -> None:
+        return
+
+    @property
+    def steps(self) -> int:
+        """The calls of ``step`` so far."""
+        return self.mixer.tally.rounds
+
+    def setup(self) -> dict[str, Any]:
+        """All that the ranks, and a saved state and its loader, must agree on."""
+        return self._setup(self.groups)
 
     def look_after(self, module: nn.Module) -> None:
-        """Collective: take ``module``'s buffers in hand, if the optimizer was built from its parameters alone."""
+        """Collective: gossip and save ``module``'s buffers too, if the optimizer had only its parameters."""
         if self.buffers.module is None:
             self.buffers.module = module
             self._first_buffers = self._buffer_shapes()
-        if self.synced and not self.started and self.rule.local_solver.adopted is None:
+        if self.options.sync and not self.steps and self.rule.adopted is None:
             with self.backend.naming_collectives("the start of training"):
                 startup.start_from_worker_0(self.backend, self.groups, self.buffers, whole_module=True)
 
@@ -111,141 +130,49 @@ class Run:
             self.mean.hold([*self.layout.params, *self.buffers.shared().values()], self.mixer.tally.rounds)
         return new
 
-    def setup(self) -> dict[str, Any]:
-        """All that the ranks, and a saved state and its loader, must agree on."""
-        params = [p for _, p in unique_parameters(self.groups)]
-        return {
-            "method": self.name,
-            "wrapper": self.rule.wrapper,
-            "topology": repr(self.backend.topology),
-            "parameter shapes": [str(tuple(p.shape[self.backend.stacked :])) for p in params],
-            "parameter dtypes": [str(p.dtype) for p in params],
-            "local_steps": str(self.stepwise and self.stepwise.steps),
-            **{name: "automatic" if value is None else str(value) for name, value in self.rule.settings.items()},
-            **self.traffic.settings,
-        }
-
-    @property
-    def started(self) -> bool:
-        """Whether a step has been taken."""
-        return bool(self.mixer.tally.rounds or (self.stepwise and self.stepwise.phase))
-
-    def context(
-        self, part: Layout | None = None, gradient: LossGradient | None = None, presence: Tensor | None = None
-    ) -> Context:
-        """What the rule may use in a round on ``part`` of the parameters, or to describe itself between rounds."""
-        part, rounds = part or self.layout, self.mixer.tally.rounds
-        regulariser = partial(part.prox, self.groups) if groups.composite(self.groups) else None
-        polls = Polls(self.mixer.topology, self.polls, self.mixer.present)
-        scope = Scope(part, self.groups, self.peak_lr, part is self.layout)
-        return Context(
-            Objective(gradient or _no_gradient, regulariser, part.eps, (rounds, 0)),
-            Link(self.mixer, self.traffic, polls, self.buffers, scope, self._raises, presence),
-            scope,
-            rounds,
-        )
-
-    def layout_of(self, keys: Sequence[int] | None = None) -> Layout:
-        """A new layout of the parameters with these ``keys``; by default the trainable ones."""
-        return Layout(self.groups, self.backend, keys, masters=not self.rule.local_solver.alone)
-
-    def restart(self, layout: Layout, rule: Rule[Any] | None = None) -> None:
+    def restart(self, layout: Layout, rule: M | None = None) -> None:
         """Start the rule, or another, afresh from the parameters. The inner optimizer keeps its state."""
-        self.rule = rule or self.rule
-        self.rule.local_solver.bind(layout)
-        self.thawed &= set(layout.keys)
-        self.adopt(layout, self.rule.init(layout.read()), {})
+        self.rule, self.parameters.layout, self.polls = rule or self.rule, layout, {}
+        with torch.no_grad():
+            if self.rule.inner is not None:
+                self.rule.inner.bind(layout)
+            self._init_state()
 
-    def adopt(self, layout: Layout, state: State, polls: dict[str, Questions]) -> None:
-        """Go on from ``state``, with the parameters as they are now."""
-        self.layout, self.state, self.polls = layout, state, polls
-        self._inert = has_inertia(state) or (self.stepwise is not None and has_inertia(self.stepwise.progress))
-        self.edits = Edits(layout) if self._inert or self.traffic.overlap else None
-        self.traffic.bind(self.mixer, layout)
-        self.moves: overlap.Moves | None = None
-        if self.joined is not None:
-            self.joined.state_before = None
-
-    def edited(self) -> Tensor | None:
-        """A mask of the entries that the user has set since the last step, where that matters."""
-        return self.edits.found() if self.edits and self.layout.intact(self.groups) else None
-
-    def following_edits(self, state: S) -> S:
-        """``state`` as the next step will find it, given what the user has set since the last."""
-        return state if (edited := self.edited()) is None else at_rest(state, edited, self.layout.read())
-
-    def expect(self, arrival: Callable[[], overlap.Moves]) -> None:
-        """Under overlap, note what takes in the message that has just been started."""
-        self._arrival = arrival
-
-    def await_message(self) -> None:
-        """Under overlap, wait for the message that is under way. The model stays as it is until the next step."""
-        arrival, self._arrival = self._arrival, None
-        if arrival is not None:
-            with torch.inference_mode(False), torch.no_grad():  # a validation loop may be the one to ask
-                self.moves = arrival()
-
-    def __getstate__(self) -> dict[str, Any]:
-        self.await_message()
-        return vars(self)
+    def regraph(self, graph: Topology) -> None:
+        """Gossip on ``graph`` from now on."""
+        self.rule.regraph(graph)
+        self.mixer.regraph(graph)
 
     @torch.no_grad()
-    def prepare(self) -> list[int]:
-        """Follow the parameters' flags, dtypes and devices, and the schedule; return the trainable keys."""
-        keys = trainable_keys(self.groups)
-        self._watch.look((slot.param for slot in self.layout.slots), self.backend)
+    def follow_parameters(self) -> list[int]:
+        """Follow the parameters' flags, dtypes and devices, and the schedule. Returns the trainable keys."""
+        keys, intact = trainable_keys(self.groups), self.layout.intact(self.groups)
+        self._wrappers.look((slot.param for slot in self.layout.slots), self.backend)
+        if intact and self.layout.moved:
+            self._follow_device()
         for slot in self.layout.slots:
             slot.catch_up()
         known, wanted = set(self.layout.keys), set(keys)
         # Before the first step there is nothing to lose, and no state is kept for what has been frozen since.
-        shrunk = keys and wanted < known and not self.started and self.joined is None
-        if shrunk or not wanted <= known or not self.layout.intact(self.groups):
+        shrunk = keys and wanted < known and self._may_shrink()
+        if shrunk or not wanted <= known or not intact:
             count = len(unique_parameters(self.groups))
             kept = [key for key in known if key < count and not shrunk]
             self.await_message()
-            if self.moves is not None and self.layout.intact(self.groups):
-                self.rest(self.layout.keys)
-            self.restart(self.layout_of(sorted({*keys, *kept})))
-        if not self.started:
-            self.traffic.note_origin()
-        if self.peak_lr is not None:
-            self.peak_lr = max(self.peak_lr, groups.peak_lr(self.groups))
+            if intact:
+                self.apply_pending(self.layout.keys)
+            self.restart(self.parameters.layout_of(sorted({*keys, *kept})))
+        if not self.steps:
+            self.compression.set_origin(self.values())
+        self.parameters.follow_schedule()
         return keys
 
-    def rest(self, moving: Sequence[int], before_step: bool = False) -> None:
-        """Stop all momentum where the user has set a value, where ``lr`` is 0, and outside the ``moving`` keys.
-
-        Under overlap, first add what the last message has brought. ``before_step``, the caller forgets the edits.
-        """
-        if self.edits is None:
-            return
-        self.await_message()
-        entries, moves, self.moves = self.edits.take(), self.moves, None
-        if moves is not None:
-            moves.apply(self.layout, self.buffers, entries)
-        if self.traffic.overlap or not before_step:
-            self.edits.forget()
-        stopped = {k for k, group in enumerate(self.groups) if group.get("lr") is not None and not group["lr"]}
-        awake = set(moving)
-        held = [float(slot.owner in stopped or slot.key not in awake) for slot in self.layout.slots]
-        if any(held):
-            mask = torch.as_tensor(self.layout.spread(held), device=self.layout.device) > 0
-            entries = mask if entries is None else entries | mask
-        if entries is not None and self._inert:
-            x = self.layout.read()
-            self.state = at_rest(self.state, entries, x)
-            if self.stepwise is not None:
-                self.stepwise.progress = at_rest(self.stepwise.progress, entries, x)
-
-    def forget_edits(self) -> None:
-        if self.edits is not None:
-            self.edits.forget()
-
-    def _buffer_shapes(self) -> dict[str, str]:
-        return {name: str(tuple(b.shape[self.backend.stacked :])) for name, b in self.buffers.shared().items()}
+    def new_polls(self) -> Polls:
+        """The polls as a round sees them. Keep their ``under_way`` once it has succeeded."""
+        return Polls(self.mixer.topology, self.polls, self.mixer.present)
 
     def subject(self, part: Layout) -> tuple[str, str]:
-        """What a round's messages are about, and a note on whatever is unusual about that."""
+        """What the messages of a round on ``part`` are about, and a note on whatever is unusual about that."""
         if self.backend.world_size == 1:
             return "", ""
         shapes = self._buffer_shapes()
@@ -256,6 +183,132 @@ class Run:
         subject = f"{len(part.slots)} parameters and {len(shapes)} buffers of layout {mark:08x}"
         return subject, "; ".join(notes)
 
+    def state_dict(self) -> dict[str, Any]:
+        """The entries of all its components; see ``serialization.saved``."""
+        self.await_message()
+        return {
+            **self.mixer.state_dict(),
+            **self.members.state_dict(),
+            **self.parameters.state_dict(),
+            **self.buffers.state_dict(),
+            **self.compression.state_dict(),
+            **(self.rule.inner.state_dict() if self.rule.inner else {}),
+            **self._state_entries(),
+            "worker_grad_evals": self.grad_evals,
+            "polls": {name: questions.ages for name, questions in self._saved_polls().items()},
+            **{f"poll/{name}": questions.values for name, questions in self._saved_polls().items()},
+        }
 
-def _no_gradient(x: Tensor, active: Tensor | None = None, /, *batch: Tensor, cost: Tensor | float = 1.0) -> Tensor:
-    raise TypeError("gradients are available only in a round with a closure")
+    def loader(self, saved: Saved) -> Callable[[], None]:
+        """Check ``saved`` in full, and return the function that loads it."""
+        layout, inner = self.parameters.layout_of(saved.shared("layout/keys")), self.rule.inner
+        model = [self.parameters.loader(saved, layout), self.buffers.loader(saved, layout.device)]
+        rest = [
+            self._state_loader(saved, layout),
+            self.compression.loader(saved, layout.sizes),
+            self.members.loader(saved),
+        ]
+        tally, grad_evals = Tally(*map(saved.shared, Tally._fields)), saved.rows("worker_grad_evals", self.grad_evals)
+        ages = saved.shared("polls") if saved.whole else {}
+        polls = {name: Questions(saved.rows(f"poll/{name}").to(layout.zeros(0)), tuple(ages[name])) for name in ages}
+        intact = saved.shared("layout/intact")
+
+        @torch.no_grad()
+        def load() -> None:
+            self.drop_message()
+            self.mean.forget()
+            for load_part in model:
+                load_part()
+            self.restart(layout)
+            if inner is not None:
+                inner.restore([own.get("inner", {}) for own in saved.workers])
+            self.mixer.restore(tally)
+            self.grad_evals, self.finite.fault, self.polls = grad_evals, None, polls
+            for load_part in rest:
+                load_part()
+            if not intact:  # saved between a cast and the step that would have restarted the method
+                self.restart(layout)
+
+        return load
+
+    def await_message(self) -> None:
+        """Under overlap, wait for the message that is under way. The model stays as it is until the next step."""
+        return
+
+    def drop_message(self) -> None:
+        """:meth:`await_message` for a run that is about to be replaced, and so ignores errors."""
+        return
+
+    @abstractmethod
+    def apply_pending(self, moving: Sequence[int]) -> None:
+        """Bring the state and the model up to date with what has happened since the last step.
+
+        Under overlap, this adds what the last message has brought. The method's momentum stops where the user has set
+        a value, where ``lr`` is 0, and outside the parameters whose keys are ``moving``.
+        """
+
+    @abstractmethod
+    def record_parameters(self) -> None:
+        """Note the parameters as they are now, so that only later changes count as the user's edits."""
+
+    @abstractmethod
+    def values(self) -> Iterator[Tensor]:
+        """The parameters as ``[workers, k]`` rows. Each tensor is valid only until the next is asked for."""
+
+    @abstractmethod
+    def corrections(self) -> list[Tensor]:
+        """The tracker's ``h``, in the layout of :meth:`values`; empty if the method has none."""
+
+    @abstractmethod
+    def correction(self) -> Tensor | None:
+        """A copy of the whole ``h``, ``[workers, d]``."""
+
+    @abstractmethod
+    def set_corrections(self, corrections: Sequence[Tensor]) -> None:
+        """Give a method that has just been restarted these :meth:`corrections`."""
+
+    @abstractmethod
+    def keeping_state(self, rows: Tensor) -> AbstractContextManager[None]:
+        """After the block, the workers in these ``rows`` have the method's state that they had before it."""
+
+    @abstractmethod
+    def tuning(self) -> dict[str, float | None]:
+        """The values in use, for display."""
+
+    @abstractmethod
+    def _init_state(self) -> None:
+        """Make the method's state, and the codec's caches, for a run that starts at the present parameters."""
+
+    @abstractmethod
+    def _state_entries(self) -> dict[str, Any]:
+        """The method's state as the next step will find it, given what the user has set since the last."""
+
+    @abstractmethod
+    def _state_loader(self, saved: Saved, layout: Layout) -> Callable[[], None]:
+        """The inverse of :meth:`_state_entries`. The result is called after a restart on ``layout``."""
+
+    @abstractmethod
+    def _follow_device(self) -> None:
+        """Move the state to the device that the parameters are on now."""
+
+    def _may_shrink(self) -> bool:
+        return not self.steps
+
+    def _saved_polls(self) -> dict[str, Questions]:
+        return self.polls
+
+    def _setup(self, groups: Groups) -> dict[str, Any]:
+        params = [p for _, p in unique_parameters(groups)]
+        return {
+            "method": self.name,
+            "wrapper": self.rule.wrapper,
+            "topology": repr(self.backend.topology),
+            "parameter shapes": [str(tuple(p.shape[self.backend.stacked :])) for p in params],
+            "parameter dtypes": [str(p.dtype) for p in params],
+            "local_steps": str(self.local_steps),
+            **{name: "automatic" if value is None else str(value) for name, value in self.rule.settings.items()},
+            **self.options.settings,
+        }
+
+    def _buffer_shapes(self) -> dict[str, str]:
+        return {name: str(tuple(b.shape[self.backend.stacked :])) for name, b in self.buffers.shared().items()}

@@ -75,28 +75,41 @@ def map_vectors(state: S, function: Callable[[str, Tensor], Tensor]) -> S:
     return _mapped(state, lambda key, value, role: value if role is None else function(key, value))
 
 
-def at_rest(state: S, entries: Tensor, x: Tensor) -> S:
-    """``state`` with nothing left that would carry the masked ``entries`` away from ``x``."""
+def stopped(state: S, entries: Tensor, x: Tensor) -> S:
+    """``state`` with no momentum at the masked ``entries``: nothing is left that would carry them away from ``x``."""
 
-    def rested(key: str, value: Any, role: Role | None) -> Any:
+    def stop(key: str, value: Any, role: Role | None) -> Any:
         if role is Role.POSITION:
             return torch.where(entries, x, value)
         return value.masked_fill(entries, 0) if role is Role.MOMENTUM else value
 
-    return _mapped(state, rested)
+    return _mapped(state, stop)
 
 
-def with_vectors_of(state: S, other: S) -> S:
-    """``state`` with the ``Vector`` fields of ``other``; its positions and momenta stay."""
-    values = flatten(other)
-    return _mapped(state, lambda key, value, role: values[key] if role is Role.VECTOR else value)
+def stop_(state: State, entries: Tensor | None, x: Tensor) -> None:
+    """:func:`stopped`, in place. Without a mask, at all entries."""
+    for value in with_role(state, Role.POSITION).values():
+        value.copy_(x) if entries is None else torch.where(entries, x, value, out=value)
+    for value in with_role(state, Role.MOMENTUM).values():
+        value.zero_() if entries is None else value.masked_fill_(entries, 0)
 
 
-def has_inertia(state: State) -> bool:
-    """Whether :func:`at_rest` could change anything."""
-    roles: set[Role | None] = set()
-    _mapped(state, lambda key, value, role: roles.add(role))
-    return bool(roles & {Role.POSITION, Role.MOMENTUM})
+def with_role(state: State, *roles: Role) -> dict[str, Tensor]:
+    """The tensors that have one of the ``roles``, under their keys."""
+    found: dict[str, Tensor] = {}
+    _mapped(state, lambda key, value, role: found.setdefault(key, value) if role in roles else value)
+    return found
+
+
+def with_rows(values: Mapping[str, Any], rows: Tensor, others: Mapping[str, Any]) -> dict[str, Any]:
+    """``values``, in which each tensor has these workers' ``rows`` from its namesake in ``others``."""
+    both = [key for key in values if isinstance(values[key], Tensor) and isinstance(others.get(key), Tensor)]
+    return {**values, **{key: values[key].index_copy(0, rows, others[key][rows]) for key in both}}
+
+
+def has_momentum(state: State) -> bool:
+    """Whether :func:`stopped` could change anything."""
+    return bool(with_role(state, Role.POSITION, Role.MOMENTUM))
 
 
 def _mapped(state: S, function: Callable[[str, Any, Role | None], Any]) -> S:

@@ -58,7 +58,7 @@ class GossipBackend(Channel):
             self._mixers[key].regraph(self.graph)
         mixer, rows = self._mixers[key], x.detach().contiguous().view(len(self.workers), -1)
         with mixer.round():
-            mixer.start(Streams(values=[rows]), gossip, in_place=True).wait()
+            mixer.mix(Streams(values=[rows]), gossip, in_place=True)
         if not x.is_contiguous():
             x.detach().copy_(rows.view(x.shape))
         return x

@@ -8,6 +8,7 @@ import torch.distributed as dist
 from torchdecopt import checks
 from torchdecopt.network.backend import GossipBackend
 from torchdecopt.network.topology import Topology
+from torchdecopt.network.transport.devices import select_device
 from torchdecopt.network.transport.torch_group import TorchTransport
 
 
@@ -40,6 +41,8 @@ class DistributedBackend(GossipBackend):
             )
         if dist.get_rank(group) < 0:
             raise ValueError(f"rank {dist.get_rank()} is not in the group; build the backend on members only")
+        if "cpu:" not in str(dist.get_backend_config(group)):  # NCCL alone; a GPU that the program has chosen stands
+            select_device(required=False)
         transport = TorchTransport.on_process_group(group)
         size = len(transport.global_ranks)
         super().__init__(topology, transport.rank, size, getattr(topology, "n", 0) > size, transport)

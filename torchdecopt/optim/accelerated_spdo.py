@@ -1,9 +1,11 @@
 """Accelerated-SPDO."""
 
 import math
+from collections.abc import Mapping, Sequence
 from dataclasses import dataclass
 from typing import Any
 
+import torch
 from torch import Tensor
 
 from torchdecopt import checks
@@ -12,6 +14,7 @@ from torchdecopt.engine.rule import Context, Supports
 from torchdecopt.engine.state import Position
 from torchdecopt.network.backend import GossipBackend
 from torchdecopt.network.gossip import Gossip
+from torchdecopt.optim.local_steps import TrackedRule, TrackedState
 from torchdecopt.optim.proximal import Options, ProximalRule, Tracking, Turn, tracking_options
 from torchdecopt.prox import ProxLike
 from torchdecopt.solvers.closure_solvers import Inner
@@ -23,63 +26,115 @@ _STOCHASTIC_MOMENTUM = 0.3  # the default cap with local steps
 @dataclass(frozen=True, kw_only=True)
 class AcceleratedState(Tracking):
     v: Position
-    q: Tensor | float = 0.0  # per worker where λ is, which is under local steps with the default λ and a mu
+    q: float = 0.0
 
 
 class AcceleratedSPDORule(ProximalRule[AcceleratedState]):
-    """The update of :class:`AcceleratedSPDO`. Where λ is never computed, ``a`` and ``q`` are in units of ``1 / λ``."""
+    """The update of :class:`AcceleratedSPDO`, with a closure."""
 
     supports = Supports(prox=False, changing_graphs=True, outer_loop=False, lost_workers=True)
     descends = True
 
     def __init__(self, backend: GossipBackend, options: Options, max_momentum: float | None) -> None:
         super().__init__(backend, options)
-        if max_momentum is None:
-            max_momentum = _STOCHASTIC_MOMENTUM if self.stochastic else 1.0
-        cap = self.settings["max_momentum"] = checks.number("max_momentum", max_momentum, zero=True, most=1)
-        self._most_scaled_q = cap / (1 - cap) ** 2 if cap < 1 else math.inf  # λq at that momentum
-        self._adaptive = not self.stochastic and (self.mu is None or self.self_tuning)
-        self._memoryless = not self.stochastic and not cap  # every round then starts from x
+        self._cap = self.settings["max_momentum"] = _checked_cap(max_momentum, 1.0)
+        self._adaptive = self.mu is None or self.self_tuning
 
     def init(self, x: Tensor) -> AcceleratedState:
         return AcceleratedState(**self.tracking(x), v=x)
 
-    def _centre(self, state: AcceleratedState, x: Tensor, context: Context) -> Tensor:
-        a = _weight(self._lam(state, context), state.q)
-        return x.lerp(state.v, a / (state.q + a))
-
     def round(self, state: AcceleratedState, x: Tensor, context: Context) -> tuple[AcceleratedState, Tensor]:
-        turn = Turn(self, state, self._centre(state, x, context), context)  # g = ∇f_i(y)
+        y = _centre(x, state.v, self.weight.lam(state.weight, context) or 1.0, state.q)
+        turn = Turn(self, state, y, context)  # g = ∇f_i(y)
         turn.track()  # h ← mix(h + g) − g
-        t, lam = turn.solve(), self._lam(turn.state, context)
+        t, lam = turn.solve(), turn.lam
         a = _weight(lam, state.q)
-        mu_a = self.mu * t.inverse_lam() * lam * a if self.mu else 0.0
-        v = _plus(state.v, lam * a, t.descent).lerp_(t.point, mu_a / (1 + mu_a))
-        v, new = turn.mix(v, t.point)
-        q = _at_most((state.q + a) / (1 + mu_a), self._most_scaled_q / lam)
+        mu_a = self.mu * (1 / lam) * lam * a if self.mu else 0.0
+        v, new = turn.mix(_next_v(state.v, t.descent, t.point, lam * a, mu_a), t.point)
+        q = _next_q(state.q, a, mu_a, lam, self._cap)
         uphill = self._adaptive and restarts.uphill("restarts", context, t.centre, new, x)
-        if uphill or turn.backed_off or self._memoryless:
+        if uphill or turn.backed_off or not self._cap:  # the next round starts from x
             v, q = new, 0.0
-        turn.state = turn.state.replace(v=v, q=q)
-        if self.stochastic:  # the steps must lead to the next y, which a closure's round works out for itself
-            new, push = turn.towards(self._centre(turn.state, new, context), safe=new)
-            v = v if push is None else v + push
-        return turn.state.replace(v=v), new
+        return turn.state.replace(v=v, q=q), new
 
-    def _lam(self, state: AcceleratedState, context: Context) -> float:
-        return self.weight.lam(state.weight, context) or 1.0
+
+@dataclass(frozen=True)
+class StepwiseAcceleratedState(TrackedState):
+    v: Position
+
+
+class StepwiseAcceleratedSPDORule(TrackedRule[StepwiseAcceleratedState]):
+    """The update of :class:`AcceleratedSPDO`, with local steps. They have led to ``t = x``.
+
+    The default λ is never computed, so ``a`` and ``q`` are then in units of ``1 / λ``. With a ``mu``, each worker
+    has its own.
+    """
+
+    supports, descends = AcceleratedSPDORule.supports, True
+
+    def __init__(self, backend: GossipBackend, options: Options, max_momentum: float | None) -> None:
+        super().__init__(backend, options)
+        self._cap = self.settings["max_momentum"] = _checked_cap(max_momentum, _STOCHASTIC_MOMENTUM)
+        self._q: Tensor | float = 0.0
+
+    def init(self, x: Tensor) -> StepwiseAcceleratedState:
+        return StepwiseAcceleratedState(**self.tracked(x), v=x.clone())
+
+    def plan_round(self, sums: Tensor | None) -> None:
+        super().plan_round(sums)
+        lam = self.lam or 1.0
+        a = _weight(lam, self._q)
+        self._lam_a, self._mu_a = lam * a, self.mu * self.inverse_lam * lam * a if self.mu else 0.0
+        self._next_q = _next_q(self._q, a, self._mu_a, lam, self._cap)
+
+    def iterates(self, state: StepwiseAcceleratedState, x: Tensor) -> list[Tensor]:
+        return [_next_v(state.v, state.descent, x, self._lam_a, self._mu_a), x]
+
+    def update(self, state: StepwiseAcceleratedState, x: Tensor, moves: Sequence[Tensor]) -> Tensor:
+        torch.add(self.iterates(state, x)[0], moves[0], out=state.v)  # v ← mix(v)
+        y = _centre(x + moves[1], state.v, self.lam or 1.0, self._next_q)  # x ← mix(t)
+        return self.extrapolate(state, x, moves[1], centre=y, follower=state.v)
+
+    def end_round(self) -> None:
+        self._q = self._next_q
+
+    def restart(self) -> None:
+        super().restart()
+        self._q = 0.0
+
+    def state_dict(self) -> dict[str, Any]:
+        return {**super().state_dict(), "q": self._q}
+
+    def load_state_dict(self, entries: Mapping[str, Any]) -> None:
+        super().load_state_dict(entries)
+        self._q = entries["q"]
+
+
+def _checked_cap(max_momentum: float | None, default: float) -> float:
+    return checks.number("max_momentum", default if max_momentum is None else max_momentum, zero=True, most=1)
 
 
 def _weight(lam: float, q: Tensor | float) -> Tensor | float:
+    """``a``."""
     return (1 + (1 + 4 * lam * q) ** 0.5) / (2 * lam)
 
 
-def _plus(a: Tensor, factor: Tensor | float, b: Tensor) -> Tensor:
-    return a.addcmul(b, factor) if isinstance(factor, Tensor) else a.add(b, alpha=factor)
+def _centre(x: Tensor, v: Tensor, lam: float, q: Tensor | float) -> Tensor:
+    """``y = (q x + a v) / (q + a)``."""
+    a = _weight(lam, q)
+    return x.lerp(v, a / (q + a))
 
 
-def _at_most(value: Tensor | float, cap: float) -> Tensor | float:
-    return value.clamp(max=cap) if isinstance(value, Tensor) else min(value, cap)
+def _next_v(v: Tensor, descent: Tensor, t: Tensor, lam_a: Tensor | float, mu_a: Tensor | float) -> Tensor:
+    """``(v + μ a t − a (∇f_i(t) + h)) / (1 + μ a)``, from the ``descent`` ``−(∇f_i(t) + h) / λ``."""
+    moved = v.addcmul(descent, lam_a) if isinstance(lam_a, Tensor) else v.add(descent, alpha=lam_a)
+    return moved.lerp_(t, mu_a / (1 + mu_a))
+
+
+def _next_q(q: Tensor | float, a: Tensor | float, mu_a: Tensor | float, lam: float, cap: float) -> Tensor | float:
+    """``(q + a) / (1 + μ a)``, but no more than keeps the momentum ``q / (q + a)`` at its ``cap``."""
+    q, most = (q + a) / (1 + mu_a), cap / (1 - cap) ** 2 / lam if cap < 1 else math.inf
+    return q.clamp(max=most) if isinstance(q, Tensor) else min(q, most)
 
 
 class AcceleratedSPDO(DecentralizedOptimizer):
@@ -127,4 +182,5 @@ class AcceleratedSPDO(DecentralizedOptimizer):
         **options: Any,
     ) -> None:
         own = Options(checks.optional("lam", lam), mu, inner, gossip, prox, local_steps, **tracking_options(options))
-        super().__init__(params, AcceleratedSPDORule(backend, own, max_momentum), **options)
+        rule = AcceleratedSPDORule if local_steps is None else StepwiseAcceleratedSPDORule
+        super().__init__(params, rule(backend, own, max_momentum), **options)

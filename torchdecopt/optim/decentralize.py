@@ -7,9 +7,8 @@ import torch.distributed as dist
 from torch import nn
 
 from torchdecopt import checks
+from torchdecopt.engine.inner.adapter import OptimizerAdapter
 from torchdecopt.engine.optimizer import HookedOptimizer
-from torchdecopt.engine.stepwise.moments import second_moments
-from torchdecopt.engine.stepwise.rescaling import adaptive
 from torchdecopt.network.backend import GossipBackend, SoloBackend
 from torchdecopt.network.compression.codec import Quantize
 from torchdecopt.network.distributed import DistributedBackend
@@ -91,34 +90,33 @@ def decentralize(
         return DecentralizedSGD(
             optimizer.param_groups, backend, inner=AdoptedSolver(optimizer, alone=True), module=model, **common
         )
+    inner = AdoptedSolver(optimizer)
     # Muon has no moments to share: only a tracker makes the workers orthogonalise the same gradient.
-    tracked = steps >= _RARE or "ns_steps" in optimizer.defaults
+    tracked = steps >= _RARE or inner.adapter.orthogonalises
     chosen: Any = method or (SPDO if tracked else DecentralizedSGD)
     if method is None and tracked and local_steps is None:
         steps = 2 * topology.period  # two streams over a cycle, for the bytes of one a step
     outer = {name: options.pop(name) for name in _OUTER_LOOP if name in options and issubclass(chosen, DCatalyst)}
-    defaults = _recipe(chosen, optimizer, topology, options)
+    defaults = _recipe(chosen, inner.adapter, topology, options)
     build = SONATA if issubclass(chosen, DCatalyst) else chosen
-    inner, groups = AdoptedSolver(optimizer), optimizer.param_groups
+    groups = optimizer.param_groups
     result = build(groups, backend, inner=inner, local_steps=steps, module=model, **{**defaults, **options})
     return result if build is chosen else chosen(result, **outer)
 
 
-def _recipe(
-    method: type, optimizer: torch.optim.Optimizer, topology: Topology, options: dict[str, Any]
-) -> dict[str, Any]:
+def _recipe(method: type, adapter: OptimizerAdapter, topology: Topology, options: dict[str, Any]) -> dict[str, Any]:
     """The defaults, as measured by benchmarks/networks.py."""
-    shares = bool(second_moments(optimizer.defaults, (1,)))
+    shares = adapter.has_second_moments
     recipe: dict[str, Any] = {"codec": Quantize(), "share_moments": shares}
     if issubclass(method, DecentralizedSGD):
         gain = _DRIFT_GAIN / max(4, topology.period) if topology.n > 2 else 0.0  # two workers never part
-        return {**recipe, "rescale": adaptive(optimizer.defaults), "drift_gain": gain}
+        return {**recipe, "rescale": adapter.adaptive, "drift_gain": gain}
     recipe["tracker_gain"] = _TRACKER_GAIN
     if not issubclass(method, SPDO | SONATA):
         return recipe
     # Long steps do harm over so many of them, so outer momentum makes up for short ones. With shared moments they
     # are short as it is; SGD's are shortened, or a constant rate that suits DDP can diverge.
-    if isinstance(optimizer, torch.optim.SGD) and options.get("lam") is None:
+    if issubclass(adapter.optimizer_class, torch.optim.SGD) and options.get("lam") is None:
         return {**recipe, "outer_momentum": _OUTER_MOMENTUM, "rescale": bool(options.get("outer_momentum", True))}
     return {**recipe, "outer_momentum": _OUTER_MOMENTUM if shares and options.get("share_moments", True) else 0.0}
 

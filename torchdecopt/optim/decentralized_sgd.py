@@ -8,17 +8,16 @@ import torch
 from torch import Tensor
 
 from torchdecopt import checks
+from torchdecopt.engine.method import Supports
 from torchdecopt.engine.optimizer import DecentralizedOptimizer, Params
-from torchdecopt.engine.overlap import Moves
-from torchdecopt.engine.params.layout import Layout
-from torchdecopt.engine.rule import Context, Rule, Supports
 from torchdecopt.engine.state import State, Vector
+from torchdecopt.engine.stepwise.rule import StepwiseRule
 from torchdecopt.network import gossip as operators
 from torchdecopt.network.backend import GossipBackend
 from torchdecopt.network.gossip import Gossip, PlainGossip
+from torchdecopt.network.mixing.streams import Streams
 from torchdecopt.solvers.closure_solvers import Inner
-from torchdecopt.solvers.local_steps import LocalSteps
-from torchdecopt.solvers.torch_solver import TorchSolver
+from torchdecopt.solvers.torch_solver import TorchSolver, for_local_steps
 
 _DRIFT_MEMORY = 0.95  # from round to round
 
@@ -28,44 +27,35 @@ class GossipState(State):
     drift: Vector | None  # the running mean of gossip's moves
 
 
-class DecentralizedSGDRule(Rule[GossipState]):
+class DecentralizedSGDRule(StepwiseRule[GossipState]):
     """The update of :class:`DecentralizedSGD`. The local steps have led to ``x``."""
 
     supports = Supports(prox=False, changing_graphs=True, lost_workers=True)
+    sends_parameters = True
 
     def __init__(
         self, backend: GossipBackend, gossip: Gossip | None, inner: Inner, steps: int, drift_gain: float
     ) -> None:
-        super().__init__(backend)
-        self._gossip = self.only_gossip = operators.checked(gossip, self.topology) or PlainGossip()
-        self._gain = checks.number("drift_gain", drift_gain, zero=True, most=1)
-        self._repeats = self._gain / (1 - _DRIFT_MEMORY)
-        self.local_solver = work = LocalSteps(inner, steps, lam=0.0, tracked=False, descends=False)
-        self.settings = {"gossip": self._gossip, "inner solver": work.solver}
+        self.gossip = operators.checked(gossip, self.accepted(backend)) or PlainGossip()
+        self._gain, solver = checks.number("drift_gain", drift_gain, zero=True, most=1), for_local_steps(inner)
+        super().__init__(backend, solver.inner(), steps, solver.announced_lr)
+        self.moves_first = bool(self._gain)
+        self.settings = {"gossip": self.gossip, "inner solver": solver}
         if self._gain:
             self.settings["drift_gain"] = self._gain
 
     def init(self, x: Tensor) -> GossipState:
         return GossipState(torch.zeros_like(x) if self._gain else None)
 
-    def round(self, state: GossipState, x: Tensor, context: Context) -> tuple[GossipState, Tensor]:
-        if state.drift is None:
-            return state, context.link.mix(self._gossip, x)[0]
-        x = x.add(state.drift, alpha=self._repeats)
-        (mixed,) = context.link.mix(self._gossip, x)
-        return GossipState(state.drift.lerp(mixed - x, 1 - _DRIFT_MEMORY)), mixed
-
-    def before_gossip(self, state: GossipState, layout: Layout) -> None:
+    def prepare(self, state: GossipState, x: Tensor) -> Streams:
         if state.drift is not None:
-            Moves(layout, layout.kept("drift", state.drift)).add(self._repeats)
+            x.add_(state.drift, alpha=self._gain / (1 - _DRIFT_MEMORY))
+        return Streams([x])
 
-    def after_gossip(self, state: GossipState, layout: Layout, moves: Sequence[Tensor]) -> None:
+    def apply(self, state: GossipState, x: Tensor, moves: Sequence[Tensor]) -> Tensor:
         if state.drift is not None:
-            torch._foreach_lerp_(layout.kept("drift", state.drift), list(moves), 1 - _DRIFT_MEMORY)
-
-    def tuning(self, state: GossipState, context: Context) -> dict[str, float | None]:
-        lr = context.scope.groups[0]["lr"]
-        return {"lr": None if lr is None else float(lr), "gossip_steps": self._gossip.exchanges(self.topology)}
+            state.drift.lerp_(moves[0], 1 - _DRIFT_MEMORY)
+        return moves[0]  # x ← mix(x)
 
 
 class DecentralizedSGD(DecentralizedOptimizer):

@@ -10,7 +10,7 @@ from torchdecopt.engine.rule import Context, Supports
 from torchdecopt.network.backend import GossipBackend
 from torchdecopt.network.gossip import Gossip, PlainGossip
 from torchdecopt.optim.proximal import Options, Tracking, tracking_options
-from torchdecopt.optim.sonata import SONATA, SONATARule
+from torchdecopt.optim.sonata import SONATA, SONATARule, StepwiseSONATARule
 from torchdecopt.prox import ProxLike
 from torchdecopt.solvers.closure_solvers import Inner
 from torchdecopt.solvers.torch_solver import TorchSolver
@@ -27,6 +27,15 @@ class GradientTrackingRule(SONATARule):
         values = super().tuning(state, context)
         lam = values.pop("lam")
         return {**values, "lr": 1 / lam} if lam else values
+
+
+class StepwiseGradientTrackingRule(StepwiseSONATARule):
+    """SONATA's rule for local steps, with λ = 0."""
+
+    supports = GradientTrackingRule.supports
+
+    def tuning(self) -> dict[str, float | None]:
+        return {**super().tuning(), "lam": None}
 
 
 class GradientTracking(SONATA):
@@ -71,6 +80,9 @@ class GradientTracking(SONATA):
             inner = TorchSolver(torch.optim.SGD, lr=lr)
         lam, surrogate = (None, "linear") if inner is None and local_steps is None else (0.0, "full")
         own = Options(lam, None, inner, gossip or PlainGossip(), prox, local_steps, **tracking_options(options))
-        DecentralizedOptimizer.__init__(
-            self, params, GradientTrackingRule(backend, own, surrogate, 1.0, _STEP_SHARE, lr), **options
+        rule = (
+            GradientTrackingRule(backend, own, surrogate, 1.0, _STEP_SHARE, lr)
+            if local_steps is None
+            else StepwiseGradientTrackingRule(backend, own, surrogate, 1.0)
         )
+        DecentralizedOptimizer.__init__(self, params, rule, **options)

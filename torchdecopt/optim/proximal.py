@@ -1,25 +1,24 @@
-"""The steps that the rules of SONATA, SPDO and Accelerated-SPDO are made of: track, solve, mix."""
+"""The steps that the rules of SONATA, SPDO and Accelerated-SPDO are made of, with a closure: track, solve, mix."""
 
 import math
-from dataclasses import dataclass
+from dataclasses import dataclass, replace
 from typing import Any, ClassVar
 
 import torch
 from torch import Tensor
 
 from torchdecopt import checks
-from torchdecopt.engine.local_solver import ProximalTerms, Result, Task
-from torchdecopt.engine.rule import Context, Pace, Rule, changing_graph
+from torchdecopt.engine.local_solver import Result, Task
+from torchdecopt.engine.method import changing_graph
+from torchdecopt.engine.rule import Context, Pace, Rule
 from torchdecopt.engine.state import S, State, Vector
 from torchdecopt.network import gossip as operators
 from torchdecopt.network.backend import GossipBackend
-from torchdecopt.network.gossip import Gossip, PlainGossip, TreeAverage, cheapest
+from torchdecopt.network.gossip import Gossip, TreeAverage, cheapest
 from torchdecopt.network.topology import Topology
-from torchdecopt.optim.recipe import Carry, Recipe
 from torchdecopt.prox import ProxLike
 from torchdecopt.solvers.base import InnerSolver
 from torchdecopt.solvers.closure_solvers import Inner, LinearSolver, closure_solver
-from torchdecopt.solvers.local_steps import LocalSteps
 from torchdecopt.solvers.subproblem import movable, norm
 from torchdecopt.tuning.similarity import LOOSEST, Similarity
 from torchdecopt.tuning.step_size import StepSize
@@ -39,7 +38,6 @@ class Tracking(State):
     pairs: State | None  # likewise
     last_gradient: Vector | None  # for the damping
     weight: Any  # what the tuning of λ keeps
-    carry: Carry | None  # with local steps
     started: bool = False
 
 
@@ -57,6 +55,26 @@ class Options:
     tracker_init: str = "gossip"
     tracker_gain: float | None = None
     outer_momentum: float | None = None
+
+    def checked(self, topology: Topology) -> "Options":
+        """These options with ``mu`` as a float, unless one is wrong in either style."""
+        operators.checked(self.gossip, topology)
+        if self.inner is not None and not isinstance(self.inner, Inner):
+            raise TypeError(f"inner must be a solver such as TorchSolver(torch.optim.SGD, lr=0.1), got {self.inner!r}")
+        checks.choice("tracker_init", self.tracker_init, ("gossip", "zero", "exact"))
+        checks.choice("messages", self.messages, (None, 1, 2))
+        return replace(self, mu=checks.optional("mu", self.mu, zero=True))
+
+    def settings(self, gossip: Gossip | None, messages: int, inner: Inner | None) -> dict[str, Any]:
+        """A rule's ``settings``, given what it has made of the defaults."""
+        return {
+            "lam": self.lam,
+            "mu": self.mu,
+            "gossip": gossip,
+            "messages": messages,
+            "tracker_init": self.tracker_init,
+            "inner solver": inner.kind if isinstance(inner, InnerSolver) else inner,
+        }
 
 
 def tracking_options(options: dict[str, Any]) -> dict[str, Any]:
@@ -85,53 +103,31 @@ class ProximalRule(Rule[S]):
         lr: float | None = None,
     ) -> None:
         super().__init__(backend)
-        lam, inner, steps = options.lam, options.inner, options.local_steps
-        gossip = operators.checked(options.gossip, self.topology)
-        if inner is not None and not isinstance(inner, Inner):
-            raise TypeError(f"inner must be a solver such as TorchSolver(torch.optim.SGD, lr=0.1), got {inner!r}")
-        self.given_lam, self.mu = lam, checks.optional("mu", options.mu, zero=True)
-        self.tracker_init = checks.choice("tracker_init", options.tracker_init, ("gossip", "zero", "exact"))
-        self.stochastic = steps is not None
-        self.self_tuning = lam is None and not self.stochastic and step_share is None
-        checks.choice("messages", options.messages, (None, 1, 2))
-        self.messages = options.messages or (1 if self.self_tuning or self.stochastic else 2)
-        if steps is not None:
-            if self.messages == 2 or self.tracker_init == "exact":
-                raise ValueError("with local_steps a round is one message and h starts at 0; drop the option")
-            self.local_solver = work = LocalSteps(inner, steps, lam, tracked=True, descends=self.descends)
-            inner, gossip = work.solver, gossip or PlainGossip(self.topology.period)
-            if gossip.steps % self.topology.period:
-                raise ValueError(
-                    "a tracker needs the same mixing in every round, so on this one_peer graph the gossip steps "
-                    f"must be a multiple of its {self.topology.period} matchings; drop gossip"
-                )
-        else:
-            if not self.topology.fixed and not self.supports.directed_graphs:
-                raise changing_graph(type(self).__name__.removesuffix("Rule") + " with a closure")
-            if options.tracker_gain is not None or options.outer_momentum is not None:
-                raise ValueError("tracker_gain and outer_momentum are for the local_steps style; drop them")
-            self.local_solver = LinearSolver() if linear else closure_solver(inner, self.descends)
+        options = options.checked(self.topology)
+        lam, inner, gossip = options.lam, options.inner, options.gossip
+        self.given_lam, self.mu, self.tracker_init = lam, options.mu, options.tracker_init
+        self.self_tuning = lam is None and step_share is None
+        self.messages = options.messages or (1 if self.self_tuning else 2)
+        if not self.topology.fixed and not self.supports.directed_graphs:
+            raise changing_graph(type(self).__name__.removesuffix("Rule") + " with a closure")
+        if options.local_steps is not None:
+            raise ValueError(f"{type(self).__name__} takes a closure; for local_steps, extend TrackedRule instead")
+        if options.tracker_gain is not None or options.outer_momentum is not None:
+            raise ValueError("tracker_gain and outer_momentum are for the local_steps style; drop them")
+        self.local_solver = LinearSolver() if linear else closure_solver(inner, self.descends)
         self._given_gossip, self._step_share = gossip, step_share if linear or lam is None else None
         self._estimated = lam is None and lr is None
         self.weight = self._weight()
         self.defaults = {"prox": options.prox} if lr is None else {"lr": lr, "prox": options.prox}
-        self.settings = {
-            "lam": lam,
-            "mu": self.mu,
-            "gossip": gossip,
-            "messages": self.messages,
-            "tracker_init": self.tracker_init,
-            "inner solver": inner.kind if isinstance(inner, InnerSolver) else inner,
-        }
-        self.recipe = Recipe(options.tracker_gain, options.outer_momentum)
-        self._leads = self.descends or self.recipe.momentum > 0
-        if self.stochastic:
-            self.settings.update(tracker_gain=self.recipe.tracker_gain, outer_momentum=self.recipe.momentum)
+        self.settings = options.settings(gossip, self.messages, inner)
 
     def regraph(self, topology: Topology) -> None:
         if topology is not self.topology:
             super().regraph(topology)
             self.weight = self._weight()
+
+    def correction(self, state: Any) -> Tensor:
+        return state.h
 
     def with_correction(self, state: Any, h: Tensor) -> Any:
         return state.replace(h=h)
@@ -139,8 +135,6 @@ class ProximalRule(Rule[S]):
     def _weight(self) -> Weight:
         graph, gossip = self.topology, self._given_gossip
         loosest = LOOSEST if self.messages == 1 else _TWO_MESSAGE_CONTRACTION
-        if gossip is not None and not self.backend.topology.fixed and self.stochastic:  # as many whole cycles of peers
-            gossip = PlainGossip(gossip.steps // self.backend.topology.period * graph.period)
         if self.self_tuning:
             return Similarity(self.mu or 0.0, graph, gossip, loosest)
         gossip = gossip or cheapest(graph, loosest)
@@ -159,11 +153,11 @@ class ProximalRule(Rule[S]):
 
     def tracking(self, x: Tensor) -> dict[str, Any]:
         """The fields of :class:`Tracking` before the first round."""
-        damped = self.messages == 1 and not self.stochastic
+        damped = self.messages == 1
         zeros = torch.zeros_like(x)
         fields: dict[str, Any] = {"h": zeros, "last_gradient": zeros if damped else None}
         fields.update(memory=x.new_zeros(len(x), 1), pairs=self.local_solver.first_pairs(x, self.backend.topology.n))
-        return {**fields, "weight": self.weight.init(x), "carry": self.recipe.init(x) if self.stochastic else None}
+        return {**fields, "weight": self.weight.init(x)}
 
     def tuning(self, state: Any, context: Context) -> dict[str, float | None]:
         scope = context.scope
@@ -174,12 +168,7 @@ class ProximalRule(Rule[S]):
         }
 
     def pace(self, state: Any, context: Context) -> Pace:
-        return Pace(self.given_lam or None, 2) if self.stochastic else self.weight.pace(state.weight, context)
-
-    def proximal_terms(self, state: Any) -> ProximalTerms:
-        return ProximalTerms(
-            state.h, lead=state.carry.lead if self._leads and state.carry and state.carry.gradual else None
-        )
+        return self.weight.pace(state.weight, context)
 
 
 class Turn:
@@ -196,30 +185,32 @@ class Turn:
 
     Attributes:
         state: the rule's state, as far as the turn has got.
+        lam: after :meth:`solve`, the λ that it used.
         backed_off: after :meth:`mix`, whether self-tuning found the run diverging or stalled.
     """
 
     def __init__(self, rule: ProximalRule[Any], state: Any, centre: Tensor, context: Context) -> None:
         self.state, self.backed_off = state, False
         self._rule, self._centre, self._context, self._first = rule, centre, context, not state.started
-        self._loss_gradient, self._g = rule.local_solver.gradients(centre, context.objective, context.scope)
+        self._loss_gradient = context.objective.loss_gradient(centre)
+        self._g = context.objective.complete(self._loss_gradient, centre)
 
     def track(self) -> None:
         """Update ``h``, unless that is left to the round's one message."""
-        if self._first and not self._rule.stochastic:
+        if self._first:
             self._start()
         elif self._rule.messages == 2:
             self._gossip(tracking=True)
 
     def solve(self) -> Result:
-        """Do the local work."""
+        """Solve the local subproblem."""
         rule, context, c = self._rule, self._context, self._centre
         state = self.state.replace(weight=rule.weight.before_solve(self.state.weight, c, self._loss_gradient, context))
-        self._lam, h = rule.weight.lam(state.weight, context), state.h
+        self.lam, h = rule.weight.lam(state.weight, context), state.h
         self._h = h
         if state.last_gradient is not None and not self._first:
             h = h.add(self._loss_gradient - state.last_gradient, alpha=_DAMPING * rule.weight.unlikeness(state.weight))
-        task = Task(c, self._g, h, self._lam, state.memory, state.pairs, rule.weight.reach(state.weight))
+        task = Task(c, self._g, h, self.lam, state.memory, state.pairs, rule.weight.reach(state.weight))
         self._result = rule.local_solver.solve(task, context.objective, context.scope)
         self.state = state.replace(memory=self._result.memory, pairs=self._result.pairs)
         return self._result
@@ -237,17 +228,6 @@ class Turn:
         if state.last_gradient is not None:
             self.state = self.state.replace(last_gradient=gradient)
         return mixed
-
-    def towards(self, centre: Tensor, safe: Tensor) -> tuple[Tensor, Tensor | None]:
-        """The parameters from which to start a round around ``centre``, and what outer momentum adds to it.
-
-        With a closure they are the centre itself. With local steps they stop short of it, at a ``safe`` point.
-        """
-        if self.state.carry is None:
-            return centre, None
-        state, x, push = self._rule.recipe.carried(self.state.carry, centre - self._result.centre, centre, safe)
-        self.state = self.state.replace(carry=state)
-        return x, push
 
     def _start(self) -> None:
         """The first round's tracking, and the first estimates."""
@@ -275,7 +255,7 @@ class Turn:
         h, gossip = self.state.h, self._rule.weight.gossip(self.state.weight)
         mixed = self._context.link.mix(gossip, *parts, changes=[h + self._g] if tracking else [])
         if tracking:
-            self.state = self.state.replace(h=h.add(mixed.pop(), alpha=self._rule.recipe.tracker_gain))
+            self.state = self.state.replace(h=h + mixed.pop())
         return mixed
 
     def _residual(self) -> Tensor:
@@ -283,4 +263,4 @@ class Turn:
         objective = self._context.objective
         if objective.regulariser is None:
             return norm(movable(self._g + self._h, self._context.scope.lr))
-        return norm(self._result.point - self._centre) * (self._lam + objective.curvature)
+        return norm(self._result.point - self._centre) * (self.lam + objective.curvature)

@@ -1,8 +1,10 @@
 """SONATA."""
 
+from collections.abc import Sequence
 from dataclasses import replace
 from typing import Any
 
+import torch
 from torch import Tensor
 
 from torchdecopt import checks
@@ -10,13 +12,14 @@ from torchdecopt.engine.optimizer import DecentralizedOptimizer, Params
 from torchdecopt.engine.rule import Context, Supports
 from torchdecopt.network.backend import GossipBackend
 from torchdecopt.network.gossip import Gossip
+from torchdecopt.optim.local_steps import TrackedRule, TrackedState
 from torchdecopt.optim.proximal import Options, ProximalRule, Tracking, Turn, tracking_options
 from torchdecopt.prox import ProxLike
 from torchdecopt.solvers.closure_solvers import Inner
 
 
 class SONATARule(ProximalRule[Tracking]):
-    """The update of :class:`SONATA`.
+    """The update of :class:`SONATA`, with a closure.
 
     Args:
         step_share: the default step of the linear surrogate, in units of ``1 / L``.
@@ -36,14 +39,8 @@ class SONATARule(ProximalRule[Tracking]):
         lr: float | None = None,
         follows_smoothness: bool = False,
     ) -> None:
-        linear = checks.choice("surrogate", surrogate, ("full", "linear")) == "linear"
-        self.relaxation = checks.number("relaxation", relaxation, most=1)
-        if linear and (options.inner is not None or options.local_steps is not None):
-            raise ValueError(
-                "the linear surrogate has a closed form, so no inner solver and no local_steps; "
-                'use surrogate="full", or GradientTracking with local_steps'
-            )
-        options = replace(options, lam=checks.optional("lam", options.lam, zero=not linear))
+        options, self.relaxation = _checked(options, surrogate, relaxation)
+        linear = surrogate == "linear"
         super().__init__(backend, options, linear, step_share if linear or follows_smoothness else None, lr)
         self.settings.update(surrogate=surrogate, relaxation=self.relaxation)
 
@@ -55,8 +52,39 @@ class SONATARule(ProximalRule[Tracking]):
         turn.track()  # h ← mix(h + g) − g
         t = turn.solve()
         (x,) = turn.mix(t.centre.lerp(t.point, self.relaxation))
-        x, _ = turn.towards(x, safe=x)
         return turn.state, x
+
+
+class StepwiseSONATARule(TrackedRule[TrackedState]):
+    """The update of :class:`SONATA`, with local steps. They have led to ``t = x``."""
+
+    supports, descends = SONATARule.supports, False
+
+    def __init__(self, backend: GossipBackend, options: Options, surrogate: str, relaxation: float) -> None:
+        options, self._relaxation = _checked(options, surrogate, relaxation)
+        super().__init__(backend, options)
+        self.moves_first = self._relaxation != 1
+        self.settings.update(surrogate=surrogate, relaxation=self._relaxation)
+
+    def init(self, x: Tensor) -> TrackedState:
+        return TrackedState(**self.tracked(x))
+
+    def iterates(self, state: TrackedState, x: Tensor) -> list[Tensor]:
+        return [torch.lerp(state.sums.centre, x, self._relaxation, out=x) if self.moves_first else x]
+
+    def update(self, state: TrackedState, x: Tensor, moves: Sequence[Tensor]) -> Tensor:
+        return self.extrapolate(state, x, moves[0], centre=x + moves[0])  # x ← mix(x)
+
+
+def _checked(options: Options, surrogate: str, relaxation: float) -> tuple[Options, float]:
+    linear = checks.choice("surrogate", surrogate, ("full", "linear")) == "linear"
+    relaxation = checks.number("relaxation", relaxation, most=1)
+    if linear and (options.inner is not None or options.local_steps is not None):
+        raise ValueError(
+            "the linear surrogate has a closed form, so no inner solver and no local_steps; "
+            'use surrogate="full", or GradientTracking with local_steps'
+        )
+    return replace(options, lam=checks.optional("lam", options.lam, zero=not linear)), relaxation
 
 
 class SONATA(DecentralizedOptimizer):
@@ -104,4 +132,5 @@ class SONATA(DecentralizedOptimizer):
         **options: Any,
     ) -> None:
         own = Options(lam, None, inner, gossip, prox, local_steps, **tracking_options(options))
-        super().__init__(params, SONATARule(backend, own, surrogate, relaxation), **options)
+        rule = SONATARule if local_steps is None else StepwiseSONATARule
+        super().__init__(params, rule(backend, own, surrogate, relaxation), **options)

@@ -1,5 +1,6 @@
 """SPDO."""
 
+from collections.abc import Sequence
 from typing import Any
 
 from torch import Tensor
@@ -9,14 +10,14 @@ from torchdecopt.engine.optimizer import DecentralizedOptimizer, Params
 from torchdecopt.engine.rule import Context, Supports
 from torchdecopt.network.backend import GossipBackend
 from torchdecopt.network.gossip import Gossip
+from torchdecopt.optim.local_steps import TrackedRule, TrackedState
 from torchdecopt.optim.proximal import Options, ProximalRule, Tracking, Turn, tracking_options
-from torchdecopt.optim.recipe import mixed_point
 from torchdecopt.prox import ProxLike
 from torchdecopt.solvers.closure_solvers import Inner
 
 
 class SPDORule(ProximalRule[Tracking]):
-    """The update of :class:`SPDO`."""
+    """The update of :class:`SPDO`, with a closure."""
 
     supports = Supports(prox=False, changing_graphs=True, lost_workers=True)
     descends = True
@@ -28,14 +29,29 @@ class SPDORule(ProximalRule[Tracking]):
         turn = Turn(self, state, x, context)  # g = ∇f_i(v)
         turn.track()  # h ← mix(h + g) − g
         t = turn.solve()
-        v = t.centre + t.descent  # v − (∇f_i(t) + h) / λ
-        if self.mu:
-            ratio = self.mu * t.inverse_lam()
-            v.lerp_(t.point, ratio / (1 + ratio))
-        (x,) = turn.mix(v)
-        if self.stochastic:
-            x, _ = turn.towards(x, safe=mixed_point(t, x - v))
-        return turn.state, x
+        (v,) = turn.mix(_next_centre(t.centre, t.descent, t.point, self.mu * (1 / turn.lam) if self.mu else None))
+        return turn.state, v
+
+
+class StepwiseSPDORule(TrackedRule[TrackedState]):
+    """The update of :class:`SPDO`, with local steps. They have led to ``t = x``."""
+
+    supports, descends = SPDORule.supports, True
+
+    def init(self, x: Tensor) -> TrackedState:
+        return TrackedState(**self.tracked(x))
+
+    def iterates(self, state: TrackedState, x: Tensor) -> list[Tensor]:
+        return [_next_centre(state.sums.centre, state.descent, x, self.mu * self.inverse_lam if self.mu else None)]
+
+    def update(self, state: TrackedState, x: Tensor, moves: Sequence[Tensor]) -> Tensor:
+        v = self.iterates(state, x)[0].add_(moves[0])  # v ← mix(v)
+        return self.extrapolate(state, x, self.move_of_end_point(state, moves[0]), centre=v)
+
+
+def _next_centre(v: Tensor, descent: Tensor, t: Tensor, ratio: Tensor | float | None) -> Tensor:
+    """``(μ t + λ v − ∇f_i(t) − h) / (μ + λ)``, given ``descent = −(∇f_i(t) + h) / λ`` and ``ratio = μ / λ``."""
+    return v + descent if ratio is None else (v + descent).lerp_(t, ratio / (1 + ratio))
 
 
 class SPDO(DecentralizedOptimizer):
@@ -90,4 +106,5 @@ class SPDO(DecentralizedOptimizer):
         **options: Any,
     ) -> None:
         own = Options(checks.optional("lam", lam), mu, inner, gossip, prox, local_steps, **tracking_options(options))
-        super().__init__(params, SPDORule(backend, own), **options)
+        rule = SPDORule(backend, own) if local_steps is None else StepwiseSPDORule(backend, own)
+        super().__init__(params, rule, **options)

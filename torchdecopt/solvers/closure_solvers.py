@@ -1,10 +1,11 @@
-"""Local work that calls the closure until a round's subproblem is solved."""
+"""The local solvers, which call the closure until a round's subproblem is solved."""
 
 from abc import ABC, abstractmethod
 
 import torch
 from torch import Tensor
 
+from torchdecopt.engine.inner.optimizer import InnerOptimizer
 from torchdecopt.engine.local_solver import LocalSolver, Result, Scope, Task
 from torchdecopt.engine.objective import Objective
 from torchdecopt.engine.params import groups
@@ -12,7 +13,6 @@ from torchdecopt.engine.state import State
 from torchdecopt.solvers.barzilai_borwein import BarzilaiBorwein
 from torchdecopt.solvers.base import InnerSolver
 from torchdecopt.solvers.lbfgs import LBFGS
-from torchdecopt.solvers.stepper import TorchLocalSolver
 from torchdecopt.solvers.subproblem import Solution, Subproblem
 from torchdecopt.solvers.torch_solver import TorchSolver
 from torchdecopt.solvers.trust import Trust
@@ -63,7 +63,7 @@ class ClosureSolver(LocalSolver, ABC):
             if scope.peak_lr is not None:
                 throttles = [groups.throttle(scope.groups[slot.owner], scope.peak_lr) for slot in scope.layout.slots]
                 descent *= scope.layout.spread(throttles)
-        result = Result(task.centre, solution.x, descent, lambda: 1 / task.lam, problem.memory, solution.unsolved)
+        result = Result(task.centre, solution.x, descent, problem.memory, solution.unsolved)
         return result._replace(pairs=problem.pairs, concavity=trust.concavity if trust else None)
 
 
@@ -104,21 +104,27 @@ class DefaultSolver(IterativeSolver):
         return (BarzilaiBorwein() if problem.pairs is None else self._solver).solve(problem, self.descends, trust)
 
 
-class TorchClosureSolver(TorchLocalSolver, ClosureSolver):
-    """A fixed number of steps of a torch optimizer."""
+class TorchClosureSolver(ClosureSolver):
+    """A fixed number of steps of a torch optimizer, whose state carries over from round to round."""
+
+    inner: InnerOptimizer
+
+    def __init__(self, solver: TorchSolver) -> None:
+        super().__init__(solver.defaults, solver.announced_lr)
+        self.inner, self._steps = solver.inner(), solver.steps or _TORCH_STEPS
 
     def _solve(self, problem: Subproblem, scope: Scope, trust: Trust | None) -> Solution:
         if problem.prox is not None:
             raise ValueError("a TorchSolver cannot apply a prox; use NesterovDescent, or the default inner solver")
-        if self.solver.reset:
-            self.stepper.clear()
+        self.inner.begin_round()
         # Weight decay is part of the objective here, and so of the gradient already.
         options = [{**group, "weight_decay": 0.0} for group in scope.groups]
         layout, x, gradient = scope.layout, problem.centre, problem.centre_gradient
-        for left in reversed(range(self.solver.steps or _TORCH_STEPS)):
+        for left in reversed(range(self._steps)):
             layout.write(x)
-            live = [slot.live() for slot in layout.slots]
-            self.stepper.step(layout.slots, live, layout.shaped(problem.slope(x, gradient)), options)
+            self.inner.step(layout.slots, layout.shaped(problem.slope(x, gradient)), options)
+            for slot in layout.slots:
+                slot.commit()
             x = layout.read()
             if left or self.descends:
                 gradient = problem.gradient(x, None)
@@ -135,9 +141,9 @@ class LinearSolver(ClosureSolver):
 
 
 def closure_solver(inner: Inner | None, descends: bool) -> ClosureSolver:
-    """The work that runs ``inner``."""
-    work: ClosureSolver = DefaultSolver()
+    """The local solver that runs ``inner``."""
+    solver: ClosureSolver = DefaultSolver()
     if inner is not None:
-        work = TorchClosureSolver(inner) if isinstance(inner, TorchSolver) else IterativeSolver(inner)
-    work.descends = descends
-    return work
+        solver = TorchClosureSolver(inner) if isinstance(inner, TorchSolver) else IterativeSolver(inner)
+    solver.descends = descends
+    return solver

@@ -5,6 +5,9 @@ from typing import Any
 import torch
 
 from torchdecopt import checks
+from torchdecopt.engine.inner.adapter import OptimizerAdapter
+from torchdecopt.engine.inner.optimizer import InnerOptimizer
+from torchdecopt.solvers.gradient import GradientDescent
 
 
 class TorchSolver:
@@ -39,11 +42,20 @@ class TorchSolver:
             raise ValueError("TorchSolver cannot maximize or be differentiable; to maximize, negate the loss")
         self.optimizer_class, self.kwargs, self.reset = optimizer_class, kwargs, reset
         self.steps = None if steps is None else checks.count("the inner solver's steps", steps)
-        self.defaults: dict[str, Any] = self.build([{"params": [torch.zeros(1, 1)]}]).defaults
+        self.defaults = self._defaults()
+        self.announced_lr = float(kwargs.get("lr") or 0)
+        self.adapter = OptimizerAdapter.of(optimizer_class, self.defaults)
 
     def build(self, groups: list[dict[str, Any]]) -> torch.optim.Optimizer:
         """A torch optimizer for ``groups``."""
         return self.optimizer_class(groups, **self.kwargs)
+
+    def inner(self) -> InnerOptimizer:
+        """What steps it for one method, and keeps its state."""
+        return InnerOptimizer(self.build, self.adapter, self.reset)
+
+    def _defaults(self) -> dict[str, Any]:
+        return self.build([{"params": [torch.zeros(1, 1)]}]).defaults
 
     def __repr__(self) -> str:
         return f"TorchSolver({self.optimizer_class.__name__})"
@@ -60,9 +72,20 @@ class AdoptedSolver(TorchSolver):
         self.optimizer, self.alone = optimizer, alone
         super().__init__(type(optimizer))
 
-    def build(self, groups: list[dict[str, Any]]) -> torch.optim.Optimizer:
-        """A twin for other tensors. Its class may need any arguments, so it is copied rather than called."""
-        twin = object.__new__(type(self.optimizer))
-        vars(twin).update({name: value for name, value in vars(self.optimizer).items() if name != "step"})
-        torch.optim.Optimizer.__init__(twin, groups, self.optimizer.defaults)
-        return twin
+    def inner(self) -> InnerOptimizer:
+        return InnerOptimizer(self.optimizer, self.adapter, alone=self.alone)
+
+    def _defaults(self) -> dict[str, Any]:
+        return self.optimizer.defaults
+
+
+def for_local_steps(inner: object) -> TorchSolver:
+    """The torch optimizer that takes the steps of ``inner``, which must have no step count of its own."""
+    if isinstance(inner, TorchSolver) and inner.steps is None:
+        return inner
+    if type(inner) is GradientDescent and inner.lr is not None and not inner.limits_given:
+        return TorchSolver(torch.optim.SGD, lr=inner.lr)
+    raise ValueError(
+        "local_steps needs an inner solver with a step size and no step count or stopping rule of its own, "
+        f"such as inner=TorchSolver(torch.optim.SGD, lr=0.1) (inner=sgd in the app); got {inner!r}"
+    )

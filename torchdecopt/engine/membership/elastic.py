@@ -59,10 +59,13 @@ class ElasticRoster(roster.Roster):
         replaced, self._take_over = self._take_over is not None, None
         return replaced
 
+    def compare_setups(self, round: int) -> None:
+        """That was done at the first step, where a rank that rejoins can be refused."""
+
     def round(self, take: Callable[[], None]) -> None:
         run, session = self.run, self._session
         try:
-            if session.position is None or self._settled != session.view.name or not run.members:
+            if session.position is None or self._settled != session.view.name or not run.members.workers:
                 raise GossipError("the ranks have yet to regroup")
             with session.directly():
                 take()
@@ -72,7 +75,7 @@ class ElasticRoster(roster.Roster):
         self._open = False
 
     def lose_message(self, error: GossipError) -> None:
-        self.run.members = []
+        self.run.members.workers = []
         if self._settled == self._session.view.name:
             self._session.survive(error)
 
@@ -109,9 +112,9 @@ class ElasticRoster(roster.Roster):
         """Collective: give the newcomers the run's state, and start the rule on the new graph."""
         run, backend, session = self.run, self._backend, self._session
         run.await_message()
-        run.rest(run.prepare())
+        run.apply_pending(run.follow_parameters())
         new, view, group = session.position is None, session.view, session.working_group()
-        own = {"tally": run.mixer.tally, "factor": run.traffic.factor, "name": run.mixer.name}
+        own = {"tally": run.mixer.tally, "factor": run.lr_factor, "name": run.mixer.name}
         with backend.naming_collectives("a change of membership"):
             reports = dict(zip(view.ranks, backend.gather(handover.wishes(run) if new else own), strict=True))
             old = [rank for rank, report in reports.items() if "tally" in report]
@@ -130,9 +133,9 @@ class ElasticRoster(roster.Roster):
 
         def take_over() -> None:
             unpack()
-            run.mixer.name, run.regroupings = lead["name"], view.order[0] - 1
+            run.mixer.name, run.members.changes = lead["name"], view.order[0] - 1
             run.mixer.restore(Tally(*lead["tally"]))
-            run.traffic.scale = run.traffic.scale and run.traffic.scale.replace(factor=lead["factor"])
+            run.lr_factor = lead["factor"]
             roster.regroup(run, members, graph, *centred)
 
         take_over()

@@ -8,7 +8,6 @@ from typing import Any
 from torch import Tensor
 from torch.optim.lr_scheduler import LRScheduler
 
-from torchdecopt.engine.membership import roster
 from torchdecopt.engine.params import startup
 from torchdecopt.engine.params.layout import by_worker
 from torchdecopt.engine.run import Run
@@ -27,7 +26,9 @@ def pack(run: Run, wished: dict[str, Any], notes: dict[str, Any]) -> dict[str, A
     state, unsaved, marks = snapshot.take(run), _unsaved(run), wished["checksums"]
     worker, first = next(iter(state["workers"].items()))
     kept = {key: value for key, value in first.items() if key.partition("/")[0] in _OF_THE_MODEL}
-    state["workers"] = {worker: {**kept, "inner": roster.without_momentum(first.get("inner", {}))}}
+    if run.rule.inner is not None:
+        kept["inner"] = run.rule.inner.without_momentum(first["inner"])
+    state["workers"] = {worker: kept}
     differing = [name for name in marks if name in unsaved and startup.checksum(unsaved[name][0]) != marks[name]]
     return {
         "state": state,
@@ -57,9 +58,9 @@ def unpack(run: Run, parcel: dict[str, Any], notes: dict[str, Any]) -> None:
 def _unsaved(run: Run) -> dict[str, Tensor]:
     """What all workers took from worker 0 at the start: untrained parameters, and buffers that are not persistent."""
     module, trained, saved = run.buffers.module, set(map(id, run.layout.params)), run.buffers.saved()
-    if module is None or not run.synced:
+    if module is None or not run.options.sync:
         return {}
-    found = {name: p for name, p in module.named_parameters() if id(p) not in trained and run.rule.local_solver.adopted}
+    found = {name: p for name, p in module.named_parameters() if id(p) not in trained and run.rule.adopted}
     buffers = run.buffers.everything().items() if run.buffers.gossiped else ()
     tensors = {**found, **{name: b for name, b in buffers if name not in saved and not b.is_sparse}}
     rows = {name: by_worker(tensor, run.backend) for name, tensor in tensors.items()}

@@ -6,7 +6,6 @@ from contextlib import contextmanager
 
 from torch import Tensor
 
-from torchdecopt.engine.state import State
 from torchdecopt.network.mixing.mixer import Mixer
 from torchdecopt.network.mixing.poll import Polls
 
@@ -35,14 +34,14 @@ class Join:
     Attributes:
         uneven: whether all ranks know that some have left and some have not.
         trained: the keys of the parameters that this rank has trained since then.
-        state_before: the rule's state before the first exact average.
+        vectors_before: for each fragment, the rule's ``Vector`` fields before the first exact average.
     """
 
     def __init__(self, mixer: Mixer, serve: Callable[[], None], zeros: Tensor, exact: bool) -> None:
         self._mixer, self._serve, self._zeros, self._exact = mixer, serve, zeros, exact
         self.uneven = self._everyone_left = False
         self.trained: set[int] = set()
-        self.state_before: State | None = None
+        self.vectors_before: list[dict[str, Tensor]] | None = None
 
     @property
     def thinned(self) -> bool:
@@ -68,13 +67,13 @@ class Join:
             if self in joins:
                 joins.remove(self)
 
-    def ask(self, polls: Polls, left: bool) -> None:
-        """Before a round: say whether this rank has left."""
+    def before_round(self, polls: Polls, left: bool, trained: set[int]) -> None:
+        """Tell the others whether this rank has ``left`` and, if it has not, which optimizer they must serve."""
+        if self.uneven:
+            self.trained |= trained
+        if not left:
+            self._whose_turn(active=True)
         polls.ask(POLL, self._zeros + (not left), self._zeros + left)
-
-    def announce(self) -> None:
-        """Before a round of a rank that has not left: tell those that have which optimizer to serve."""
-        self._whose_turn(active=True)
 
     def hear(self, polls: Polls) -> None:
         """After a round: take in what has reached all ranks."""

@@ -2,15 +2,12 @@
 
 from collections.abc import Callable
 from contextlib import AbstractContextManager, nullcontext
-from typing import Any
 
 from torch import Tensor
 
 from torchdecopt.engine.run import Run
 from torchdecopt.errors import GossipError
 from torchdecopt.network.topology import Topology
-
-_MOMENTA = ("momentum_buffer", "exp_avg")
 
 
 class Roster:
@@ -24,7 +21,7 @@ class Roster:
     changing = rejoining = False
 
     def __init__(self, run: Run) -> None:
-        self.run = run
+        self.run, self._compared = run, False
 
     def before_step(self) -> bool:
         """Returns whether the parameters have been replaced, so that their gradient is of no use."""
@@ -36,6 +33,12 @@ class Roster:
 
     def after_step(self) -> None:
         """A step has been taken."""
+
+    def compare_setups(self, round: int) -> None:
+        """Collective before the first round. A wrapper such as DCatalyst comes after the constructor's comparison."""
+        if not self._compared:
+            self.run.backend.agree(self.run.setup(), round=round)
+            self._compared = True
 
     def round(self, take: Callable[[], None]) -> None:
         """``take`` a round, or pass it."""
@@ -49,8 +52,8 @@ class Roster:
         """The run has a new state."""
 
 
-def recentred(run: Run, new: Tensor) -> tuple[Tensor | None, Tensor | None]:
-    """Collective: the members' corrections, and a point from which a codec's copies can start.
+def recentred(run: Run, new: Tensor) -> tuple[list[Tensor], list[Tensor]]:
+    """Collective: the members' corrections, and a point from which a codec's references can start.
 
     A correction stands for ``∇f − ∇f_i``. A change of members changes ``∇f`` alike for all, so taking off the mean
     keeps what the trackers have learnt, and restores their zero sum whatever the fault did to it.
@@ -58,31 +61,18 @@ def recentred(run: Run, new: Tensor) -> tuple[Tensor | None, Tensor | None]:
     Args:
         new: ``[workers, 1]``, true for those that come with no correction.
     """
-    backend, h, origin = run.backend, run.rule.proximal_terms(run.state).correction, None
-    if h is not None:
-        h = h.masked_fill(new, 0)
-        others = backend.mean((~new).to(h))
-        h = (h - backend.mean(h) / others).masked_fill_(new, 0)
-    if run.traffic.codec is not None:
-        origin = backend.mean(x := run.layout.read()).expand_as(x)
-    return h, origin
+    backend, corrections = run.backend, [h.masked_fill(new, 0) for h in run.corrections()]
+    if corrections:
+        others = backend.mean((~new).to(corrections[0]))
+        for h in corrections:
+            h.sub_(backend.mean(h) / others).masked_fill_(new, 0)
+    return corrections, [backend.mean(x).expand_as(x) for x in run.values()] if run.options.codec else []
 
 
-def regroup(run: Run, members: list[int], graph: Topology, h: Tensor | None, origin: Tensor | None) -> None:
+def regroup(run: Run, members: list[int], graph: Topology, corrections: list[Tensor], origin: list[Tensor]) -> None:
     """Start the rule afresh on ``graph``, with what :func:`recentred` has returned."""
-    run.rule.regraph(graph)
-    run.mixer.regraph(graph)
+    run.regraph(graph)
     run.restart(run.layout)
-    run.members = members
-    if h is not None:
-        run.state = run.rule.with_correction(run.state, h)
-    if (references := run.mixer.references) is not None:
-        references.origin, references.origin_round = origin, run.mixer.tally.rounds
-
-
-def without_momentum(inner: dict[str, dict[str, Any]]) -> dict[str, dict[str, Any]]:
-    """A worker's exported inner optimizer as another takes it: the momentum points down the first one's own loss."""
-    return {
-        key: {name: 0 * value if name in _MOMENTA and value is not None else value for name, value in state.items()}
-        for key, state in inner.items()
-    }
+    run.members.workers = members
+    run.set_corrections(corrections)
+    run.compression.set_origin(origin)

@@ -4,12 +4,10 @@ from collections.abc import Iterator
 from contextlib import contextmanager
 
 import torch
-from torch import Tensor
 
 from torchdecopt.engine.membership import roster
 from torchdecopt.engine.params.layout import by_worker
 from torchdecopt.engine.run import Run
-from torchdecopt.engine.state import filled, flatten
 from torchdecopt.network import subgraph
 from torchdecopt.network.faults import FaultSchedule
 from torchdecopt.network.gossip import HubAverage, TreeAverage
@@ -28,7 +26,7 @@ class SimulatedRoster(roster.Roster):
             raise ValueError(
                 f"{type(gossip).__name__} needs every worker's message, so it cannot lose any; drop gossip"
             )
-        if schedule.faults.sample < 1 and run.traffic.codec is not None:
+        if schedule.faults.sample < 1 and run.options.codec is not None:
             raise ValueError(
                 "a codec sends differences from what a neighbour has heard before, and sampled workers have new "
                 "neighbours in every round; pass codec=None (codec=none in the app), or drop sample"
@@ -47,30 +45,20 @@ class SimulatedRoster(roster.Roster):
         if not self._idle:
             yield
             return
-        run.prepare()
-        layout, idle = run.layout, torch.tensor(self._idle, device=run.layout.device)
-        run.rest(layout.keys)
-        x, counts, inner = (
-            layout.read()[idle],
-            run.grad_evals,
-            {row: run.rule.local_solver.export(row) for row in self._idle},
-        )
-        state = {key: rows[idle] for key, rows in flatten(run.state).items() if isinstance(rows, Tensor)}
-        yield
-        run.await_message()
+        run.follow_parameters()
+        layout, idle, inner = run.layout, torch.tensor(self._idle, device=run.layout.device), run.rule.inner
+        run.apply_pending(layout.keys)
+        x, counts = layout.read()[idle], run.grad_evals
+        states = {row: inner.export(row) for row in self._idle} if inner else {}
+        with run.keeping_state(idle):
+            yield
+            run.await_message()
         if run.layout is layout:
             layout.write(layout.read().index_copy_(0, idle, x))
-            now = flatten(run.state)
-            put_back = {
-                key: now[key].index_copy(0, idle, rows) for key, rows in state.items() if torch.is_tensor(now.get(key))
-            }
-            run.state = filled(run.state, {**now, **put_back})
-            if any(inner.values()):
-                run.rule.local_solver.restore(
-                    [inner.get(row) or run.rule.local_solver.export(row) or {} for row in run.backend.workers]
-                )
+            if inner and any(states.values()):
+                inner.restore([states.get(row) or inner.export(row) for row in run.backend.workers])
         run.grad_evals = run.grad_evals.index_copy(0, idle.cpu(), counts[self._idle])
-        run.forget_edits()
+        run.record_parameters()
 
     def after_step(self) -> None:
         """A worker that returns gets its parameters before the next gradient is taken."""
@@ -78,11 +66,9 @@ class SimulatedRoster(roster.Roster):
 
     def after_load(self) -> None:
         run, self._prepared, self._idle = self.run, 0, list[int]()
-        self._graph = self._among(run.members)
-        run.rule.regraph(self._graph)
-        run.mixer.regraph(self._graph)
-        run.traffic.regraph()
-        run.backend.alive, run.backend.graph = run.members, self._graph
+        self._graph = self._among(run.members.workers)
+        run.regraph(self._graph)
+        run.backend.alive, run.backend.graph = run.members.workers, self._graph
 
     def _among(self, members: list[int]) -> Topology:
         return subgraph.among(self.run.backend.topology, members, hubless=self._lossy)
@@ -91,19 +77,19 @@ class SimulatedRoster(roster.Roster):
         run, backend = self.run, self.run.backend
         alive = self._schedule.alive(run.mixer.tally.rounds + 1)
         backend.alive = alive
-        if alive == run.members:
+        if alive == run.members.workers:
             return
-        run.rest(run.prepare())
-        stayed, new = sorted(set(alive) & set(run.members)), sorted(set(alive) - set(run.members))
+        run.apply_pending(run.follow_parameters())
+        stayed, new = sorted(set(alive) & set(run.members.workers)), sorted(set(alive) - set(run.members.workers))
         sources = list(backend.workers)
         for worker in new:
-            sources[worker] = subgraph.nearest(backend.topology, worker, stayed or run.members)
+            sources[worker] = subgraph.nearest(backend.topology, worker, stayed or run.members.workers)
         if new:
             self._copy(sources, new)
         marks = torch.tensor([[worker in new and bool(stayed)] for worker in backend.workers], device=run.layout.device)
         self._graph = backend.graph = self._among(alive)
         roster.regroup(run, alive, self._graph, *roster.recentred(run, marks))
-        run.regroupings, run.regrouped_at, self._prepared = run.regroupings + 1, run.mixer.tally.rounds, 0
+        run.members.changes, run.members.changed_at, self._prepared = run.members.changes + 1, run.mixer.tally.rounds, 0
 
     def _copy(self, sources: list[int], new: list[int]) -> None:
         run = self.run
@@ -111,16 +97,19 @@ class SimulatedRoster(roster.Roster):
         for buffer in run.buffers.saved().values() if run.buffers.gossiped else ():
             rows = by_worker(buffer, run.backend)
             rows.copy_(rows[sources])
-        states = [run.rule.local_solver.export(row) or {} for row in sources]
-        run.rule.local_solver.restore(
-            [roster.without_momentum(own) if k in new else own for k, own in enumerate(states)]
-        )
+        if (inner := run.rule.inner) is not None:
+            states = [inner.export(row) for row in sources]
+            inner.restore([inner.without_momentum(own) if k in new else own for k, own in enumerate(states)])
 
     def _prepare(self, number: int) -> None:
         """Set the graph and the links of a round. All members take part in their first one together."""
         run, self._prepared = self.run, number
-        present = run.members if number == run.regrouped_at + 1 else self._schedule.sampled(number, run.members)
-        graph = self._graph if present is run.members else self._among(present)
+        present = (
+            run.members.workers
+            if number == run.members.changed_at + 1
+            else self._schedule.sampled(number, run.members.workers)
+        )
+        graph = self._graph if present is run.members.workers else self._among(present)
         self._idle = sorted(set(run.backend.workers) - set(present))
         run.rule.regraph(graph)
         run.mixer.regraph(graph, self._schedule.weights(number, graph), present)

@@ -1,14 +1,15 @@
 """A module's buffers: which are gossiped, and how they are put back."""
 
-from collections.abc import Callable, Iterator, Mapping, Sequence
-from typing import NamedTuple
+from collections.abc import Callable, Iterator, Sequence
+from typing import Any, NamedTuple
 
 import torch
 from torch import Tensor, nn
 
 from torchdecopt.engine.params.layout import by_worker
+from torchdecopt.engine.serialization.saved import Saved
+from torchdecopt.flat import Flat, copy_all
 from torchdecopt.network.backend import GossipBackend
-from torchdecopt.network.mixing.route import Scratch
 
 
 class _Place(NamedTuple):
@@ -24,7 +25,7 @@ class Buffers:
 
     def __init__(self, module: nn.Module | None, backend: GossipBackend, gossiped: bool) -> None:
         self.module, self.gossiped, self._backend = module, gossiped, backend
-        self._scratch = Scratch()
+        self._staging: tuple[object, Tensor, list[Tensor]] | None = None
 
     def everything(self) -> dict[str, Tensor]:
         """All that have a value, by name, non-persistent ones included."""
@@ -45,7 +46,7 @@ class Buffers:
             return None
         rows, views = self._staged(buffers, like)
         with torch.no_grad():
-            torch._foreach_copy_(views, buffers)
+            copy_all(views, buffers)
         return rows.clone()
 
     def write(self, rows: Tensor) -> None:
@@ -58,7 +59,7 @@ class Buffers:
             for b, view in zip(buffers, views, strict=True)
         ]
         with torch.no_grad():
-            torch._foreach_copy_(buffers, values)
+            copy_all(buffers, values)
 
     def first_nan(self) -> tuple[int, str]:
         """The row and the name of a gossiped buffer that is known to hold a NaN."""
@@ -96,19 +97,31 @@ class Buffers:
                 return known
         return next((candidates for candidates in (present, places) if len(candidates) == len(names)), None)
 
-    def load(self, values: Mapping[str, Tensor], device: torch.device) -> None:
-        """Set buffers, by the names of :meth:`match`, from ``[workers, *shape]`` tensors of any shape."""
-        present = self.everything()
-        for name, rows in values.items():
-            assert self.module is not None
-            value, buffer = rows if self._backend.stacked else rows[0], present.get(name)
-            if buffer is None:
-                path, _, attribute = name.rpartition(".")
-                self.module.get_submodule(path).register_buffer(attribute, value.to(device, copy=True))
-            elif buffer.shape == value.shape:
-                buffer.detach().copy_(value)
-            else:
-                buffer.data = value.to(buffer, copy=True)
+    def state_dict(self) -> dict[str, Any]:
+        """The buffers of the module's ``state_dict``, by their numbers, and their names."""
+        buffers = self.saved()
+        rows = {f"buffer/{k}": by_worker(buffer, self._backend) for k, buffer in enumerate(buffers.values())}
+        return {"buffer_names": list(buffers), **rows}
+
+    def loader(self, saved: Saved, device: torch.device) -> Callable[[], None]:
+        """The saved buffers may have any shape. One that the module lacks is registered on ``device``."""
+        names = self.match(saved.shared("buffer_names")) or []
+        values = {name: saved.rows(f"buffer/{k}") for k, name in enumerate(names)}
+
+        def load() -> None:
+            present = self.everything()
+            for name, rows in values.items():
+                assert self.module is not None
+                value, buffer = rows if self._backend.stacked else rows[0], present.get(name)
+                if buffer is None:
+                    path, _, attribute = name.rpartition(".")
+                    self.module.get_submodule(path).register_buffer(attribute, value.to(device, copy=True))
+                elif buffer.shape == value.shape:
+                    buffer.detach().copy_(value)
+                else:
+                    buffer.data = value.to(buffer, copy=True)
+
+        return load
 
     def require_holding(self, params: Sequence[Tensor]) -> None:
         """Explain a step without gradients if the module has swapped ``params`` for others."""
@@ -122,11 +135,16 @@ class Buffers:
 
     def _staged(self, buffers: Sequence[Tensor], like: Tensor) -> tuple[Tensor, list[Tensor]]:
         """Rows as wide as ``buffers``, and views of them in those shapes."""
-        sizes, shapes = [b.numel() // len(like) for b in buffers], [b.shape for b in buffers]
-        rows = self._scratch.get("rows", len(like), sum(sizes), like)
-        return rows, self._scratch.views(
-            shapes, lambda: [piece.view(shape) for piece, shape in zip(rows.split(sizes, 1), shapes, strict=True)]
-        )
+        shapes = [b.shape for b in buffers]
+        if self._staging is None or self._staging[0] != (shapes, like.dtype, like.device):
+            flat = Flat([b.numel() // len(like) for b in buffers])
+            with torch.inference_mode(False):
+                rows = like.new_empty(len(like), flat.width)
+                self._staging = (shapes, like.dtype, like.device), rows, flat.views(rows, shapes)
+        return self._staging[1:]
+
+    def __getstate__(self) -> dict[str, Any]:
+        return {**vars(self), "_staging": None}  # pickle would part the views from their rows
 
     def _places(self) -> Iterator[_Place]:
         seen = set()

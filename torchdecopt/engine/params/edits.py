@@ -1,35 +1,89 @@
-"""Notices the entries of the parameters that the user has set between two steps."""
+"""Finds the entries of the parameters that the user has set between two steps."""
+
+from collections.abc import Sequence
 
 import torch
 from torch import Tensor
 
-from torchdecopt.engine.params.layout import Layout
+from torchdecopt.network.compression.codec import BLOCK
+from torchdecopt.network.scratch import temporary
 
 
-class Edits:
-    """Compares the parameters with a copy, since an edit through ``.data`` leaves no other trace."""
+class EditDetector:
+    """Compares ``[workers, d]`` rows with what they were, since an edit through ``.data`` leaves no other trace.
 
-    def __init__(self, layout: Layout) -> None:
-        self._layout, self._rows = layout, layout.read()
+    Args:
+        exact: whether to keep a copy of the rows, and so find single entries. Otherwise it keeps a checksum of every
+            64 entries, and reports all 64 if that has changed.
 
-    @property
-    def seen(self) -> list[Tensor]:
-        """The parameters when :meth:`forget` was last called, each in its own shape."""
-        return self._layout.kept("seen", self._rows)
+    Attributes:
+        recorded: the copy or the checksums.
+    """
 
-    def forget(self) -> None:
-        """Take the parameters as they are now for the optimizer's own work."""
-        with torch.no_grad():
-            torch._foreach_copy_(self.seen, [slot.current() for slot in self._layout.slots])
+    def __init__(self, rows: Tensor, exact: bool = True) -> None:
+        self._exact = exact
+        self._noticed: Tensor | None = None  # [workers]
+        self._weights = torch.arange(BLOCK, 2 * BLOCK, dtype=rows.dtype, device="cpu").sqrt_().to(rows.device) / 1024
+        self.recorded = rows.clone(memory_format=torch.contiguous_format) if exact else self._checksums(rows)
 
-    def found(self) -> Tensor:
-        """A mask of the edited entries."""
-        return self._layout.read() != self._rows
+    def record(self, rows: Tensor) -> None:
+        """Note the rows as the optimizer leaves them."""
+        new = rows if self._exact else self._checksums(rows)
+        if self.recorded.shape == new.shape:
+            self.recorded.copy_(new)
+        else:
+            self.recorded = new.clone(memory_format=torch.contiguous_format)
 
-    def take(self) -> Tensor | None:
-        """:meth:`found` in few operations, and ``None`` where it is cheap to learn that there are no edits.
+    def changed(self, rows: Tensor) -> Tensor | None:
+        """A mask of the edited entries, or ``None`` if there are none. A GPU always gives a mask, to spare a wait."""
+        copied = self.recorded.shape == rows.shape
+        now = rows if copied else self._checksums(rows)
+        if now.is_cpu and _equal(now, self.recorded):
+            return None
+        differs = now != self.recorded
+        if copied:
+            return differs
+        blocks = rows.shape[1] // BLOCK
+        return torch.cat([differs[:, :blocks].repeat_interleave(BLOCK, 1), differs[:, blocks:]], 1)
 
-        It uses up the copy, so call :meth:`forget` before the user can act again.
-        """
-        torch._foreach_sub_(self.seen, [slot.current() for slot in self._layout.slots])
-        return None if self._rows.is_cpu and not self._rows.count_nonzero() else self._rows != 0
+    def find(self, rows: Tensor) -> Tensor | None:
+        """:meth:`changed`, and remember for :meth:`keep_copies_where_edited` whether anything has."""
+        if (edited := self.changed(rows)) is not None:
+            self._noticed = self.flags(edited)[:, 1]
+        return edited
+
+    @staticmethod
+    def keep_copies_where_edited(detectors: Sequence["EditDetector"]) -> None:
+        """From their next :meth:`record` on, only those that have found an edit since the last call are exact."""
+        unsure = {id(one): one._noticed.any() for one in detectors if one._noticed is not None}
+        found = dict(zip(unsure, torch.stack(list(unsure.values())).tolist(), strict=True)) if unsure else {}
+        for one in detectors:
+            one._exact, one._noticed = found.get(id(one), False), None
+
+    def flags(self, edited: Tensor | None) -> Tensor:
+        """``[workers, 2]``: whether it is exact, and whether it has found an edit, with those in ``edited`` counted."""
+        noticed = (
+            self.recorded.new_zeros(len(self.recorded), dtype=torch.bool) if self._noticed is None else self._noticed
+        )
+        return torch.stack(
+            [torch.full_like(noticed, self._exact), noticed if edited is None else noticed | edited.any(1)], 1
+        )
+
+    def load_flags(self, flags: Tensor, rows: Tensor) -> None:
+        """The inverse of :meth:`flags`. It also records the ``rows``."""
+        self._exact, self._noticed = bool(flags[:, 0].any()), flags[:, 1]
+        self.record(rows)
+
+    def _checksums(self, rows: Tensor) -> Tensor:
+        """Unequal weights make a permutation change them too. Entries after the last block are kept as they are."""
+        whole = rows.shape[1] // BLOCK * BLOCK
+        blocks = rows[:, :whole].unflatten(1, (whole // BLOCK, BLOCK))
+        sums = torch.mul(blocks, self._weights, out=temporary("checksums", blocks.shape, rows)).sum(2)
+        return sums if whole == rows.shape[1] else torch.cat([sums, rows[:, whole:]], 1)
+
+
+def _equal(a: Tensor, b: Tensor) -> bool:
+    """Bit for bit. A CPU compares one element at a time, so pairs of float32 are compared as one."""
+    if a.is_contiguous() and not a.nbytes % 8 and not a.storage_offset() * a.itemsize % 8:
+        return a.view(-1).view(torch.int64).equal(b.view(-1).view(torch.int64))
+    return a.equal(b)

@@ -1,7 +1,6 @@
 """Parameter groups: which options a method honours, and what they amount to."""
 
-from collections.abc import Iterator, Mapping, Sequence
-from contextlib import contextmanager
+from collections.abc import Mapping
 from typing import Any
 
 import torch
@@ -54,6 +53,11 @@ def peak_lr(groups: Groups) -> float:
     return max(float(group.get(name) or 0) for group in groups for name in ("lr", "initial_lr", "max_lr"))
 
 
+def paused(group: Mapping[str, Any]) -> bool:
+    """Whether the group's ``lr`` is 0."""
+    return group.get("lr") is not None and not group["lr"]
+
+
 def throttle(group: Mapping[str, Any], peak: float) -> float:
     """The share of its full speed at which a group moves: its ``lr`` over the ``peak``, if it has one."""
     if group["lr"] is None:
@@ -63,8 +67,11 @@ def throttle(group: Mapping[str, Any], peak: float) -> float:
 
 def unscale(groups: Groups, scale: Tensor) -> None:
     """Divide ``.grad`` by a GradScaler's ``scale``, as it does itself for torch's optimizers."""
-    if grads := list({id(p): p.grad for group in groups for p in group["params"] if p.grad is not None}.values()):
-        torch._foreach_div_(grads, scale.reshape(()))
+    by_dtype: dict[torch.dtype, dict[int, Tensor]] = {}
+    for p in (p for group in groups for p in group["params"] if p.grad is not None):
+        by_dtype.setdefault(p.grad.dtype, {})[id(p)] = p.grad
+    for grads in by_dtype.values():
+        torch._foreach_div_(list(grads.values()), scale.reshape(()))
 
 
 def packed(groups: Groups) -> list[dict[str, Any]]:
@@ -76,25 +83,3 @@ def packed(groups: Groups) -> list[dict[str, Any]]:
         {**{key: group[key] for key in group if key != "prox"}, "params": [numbers[id(p)] for p in group["params"]]}
         for group in groups
     ]
-
-
-def decouples(optimizer_class: type, group: Mapping[str, Any]) -> bool:
-    """Whether weight decay shrinks the weights by ``lr · weight_decay``, rather than joining the gradient."""
-    always = issubclass(optimizer_class, torch.optim.AdamW) or optimizer_class.__name__ in ("Adafactor", "Muon")
-    return always or bool(group.get("decoupled_weight_decay"))
-
-
-@contextmanager
-def lengthened(factor: float, groups: Sequence[Any], optimizer_class: type) -> Iterator[None]:
-    """Within the block, the groups' steps are ``factor`` times as long, and their weight decay is as before."""
-    kept = [(group, {name: group[name] for name in ("lr", "weight_decay") if group.get(name)}) for group in groups]
-    for group, own in kept:
-        if "lr" in own:
-            group["lr"] = own["lr"] * factor
-            if "weight_decay" in own and decouples(optimizer_class, group):
-                group["weight_decay"] = own["weight_decay"] / factor
-    try:
-        yield
-    finally:
-        for group, own in kept:
-            group.update(own)

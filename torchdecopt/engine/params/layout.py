@@ -12,6 +12,7 @@ import torch
 from torch import Tensor
 
 from torchdecopt.engine.params.wrappers import require_whole
+from torchdecopt.flat import Flat
 from torchdecopt.network.backend import GossipBackend
 from torchdecopt.prox import Prox, as_prox
 
@@ -49,12 +50,12 @@ class Slot:
 
     A parameter of a lower precision than the rows has a master copy, which keeps what rounding would lose.
     A frozen parameter never changes, so a round's result for it waits until it is unfrozen. Either value
-    gives way wherever the user has set the parameter.
+    is dropped wherever the user has set the parameter.
     """
 
     def __init__(self, key: int, owner: int, param: Tensor, backend: GossipBackend, dtype: torch.dtype | None) -> None:
         self.key, self.owner, self.param, self._backend = key, owner, param, backend
-        self.traits = (param.dtype, param.device, param.shape)
+        self.traits = (param.dtype, param.shape)
         self.shape = tuple(self.shown().shape[1:])
         self.size = math.prod(self.shape)
         self._master = None if dtype in (None, param.dtype) else param.detach().to(dtype)
@@ -105,15 +106,25 @@ class Slot:
         if self.lagging and self.param.requires_grad:
             self.overwrite(self.value())
 
-    def live(self) -> Tensor:
-        """The true value of a trainable parameter, in its own shape, to be changed before :meth:`commit`."""
-        if self._master is None:
-            return self.param
-        return self._master.copy_(self.value().view(self._master.shape))
+    @property
+    def mastered(self) -> bool:
+        """Whether the parameter has a master copy."""
+        return self._master is not None
+
+    @property
+    def stepped(self) -> Tensor:
+        """The tensor that an optimizer steps: the master copy, or else the parameter."""
+        return self.param if self._master is None else self._master
 
     def current(self) -> Tensor:
-        """:meth:`value` in the parameter's own shape; as a rule the parameter itself, at no cost."""
-        return self.param if self._master is None and not self.lagging else self.value().view(self.param.shape)
+        """:meth:`value`, in the parameter's own shape."""
+        return self.value().view(self.param.shape)
+
+    def waiting(self) -> Tensor:
+        """For a frozen parameter: the value that waits for it, in its own shape, to be changed in place."""
+        self.set(self.value())
+        assert self._waiting is not None
+        return self._waiting[1].view(self.param.shape)
 
     def commit(self) -> None:
         """Round the master into its parameter."""
@@ -148,10 +159,10 @@ class Layout:
         self.backend, self.device = backend, params[0].device
         self.dtype = torch.float64 if any(p.dtype == torch.float64 for p in params) else torch.float32
         self.eps = max(torch.finfo(p.dtype).eps for p in params)
-        self._kept: dict[str, tuple[Tensor, list[Tensor]]] = {}
         self.slots = [
             Slot(key, owner, p, backend, self.dtype if masters else None) for key, (owner, p) in chosen.items()
         ]
+        self.flat = Flat(self.sizes)
 
     @property
     def keys(self) -> list[int]:
@@ -166,14 +177,19 @@ class Layout:
         return [slot.size for slot in self.slots]
 
     def intact(self, groups: Groups) -> bool:
-        """Whether none of its parameters has been replaced, cast, moved or reshaped."""
+        """Whether none of its parameters has been replaced, cast or reshaped."""
         everything = unique_parameters(groups)
         return all(
             slot.key < len(everything)
             and everything[slot.key][1] is (p := slot.param)
-            and slot.traits == (p.dtype, p.device, p.shape)
+            and slot.traits == (p.dtype, p.shape)
             for slot in self.slots
         )
+
+    @property
+    def moved(self) -> bool:
+        """Whether a parameter is on another device now."""
+        return any(slot.param.device != self.device for slot in self.slots)
 
     def only(self, keys: Collection[int]) -> "Layout":
         """The layout of some of these parameters; this very object if that is all of them."""
@@ -181,6 +197,7 @@ class Layout:
             return self
         part, wanted = copy.copy(self), set(keys)
         part.slots = [slot for slot in self.slots if slot.key in wanted]
+        part.flat = Flat(part.sizes)
         return part
 
     def narrow(self, rows: Tensor, part: "Layout") -> Tensor:
@@ -192,32 +209,22 @@ class Layout:
         if part is self:
             return narrow
         result = rest.clone()
-        for columns, piece in zip(self._columns(result, part), narrow.split(part.sizes, -1), strict=True):
+        for columns, piece in zip(self._columns(result, part), part.flat.columns(narrow), strict=True):
             columns.copy_(piece)
         return result
 
     def zeros(self, width: int | None = None) -> Tensor:
         """A row of zeros per hosted worker, as wide as the model unless ``width`` is given."""
-        size = (len(self.backend.workers), sum(self.sizes) if width is None else width)
+        size = (len(self.backend.workers), self.flat.width if width is None else width)
         return torch.zeros(size, dtype=self.dtype, device=self.device)
 
     def views(self, rows: Tensor) -> list[Tensor]:
         """``rows`` cut into one ``[workers, *shape]`` view per parameter."""
-        pieces = rows.split(self.sizes, 1)
-        return [piece.view(len(rows), *slot.shape) for piece, slot in zip(pieces, self.slots, strict=True)]
+        return self.flat.views(rows, ((len(rows), *slot.shape) for slot in self.slots))
 
     def shaped(self, rows: Tensor) -> list[Tensor]:
         """``rows`` cut into views that have the parameters' own shapes."""
-        return [piece.view(slot.traits[2]) for piece, slot in zip(rows.split(self.sizes, 1), self.slots, strict=True)]
-
-    def kept(self, name: str, rows: Tensor) -> list[Tensor]:
-        """:meth:`shaped`, cut once and kept for as long as ``name`` is that tensor."""
-        if name not in self._kept or self._kept[name][0] is not rows:
-            self._kept[name] = rows, self.shaped(rows)
-        return self._kept[name][1]
-
-    def __getstate__(self) -> dict[str, Any]:
-        return {**vars(self), "_kept": {}}  # a part has other views, and pickle would cut these from their rows
+        return self.flat.views(rows, (slot.traits[1] for slot in self.slots))
 
     def read(self) -> Tensor:
         """A copy of the parameters."""
@@ -254,7 +261,7 @@ class Layout:
         return sum(values, x.new_zeros(len(x)))
 
     def _columns(self, rows: Tensor, part: "Layout") -> list[Tensor]:
-        pieces = dict(zip(self.keys, rows.split(self.sizes, -1), strict=True))
+        pieces = dict(zip(self.keys, self.flat.columns(rows), strict=True))
         return [pieces[key] for key in part.keys]
 
     def _regularised(self, groups: Groups) -> Iterator[tuple[Prox, slice, list[tuple[int, ...]]]]:

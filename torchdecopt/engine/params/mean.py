@@ -8,11 +8,12 @@ from torch import Tensor
 
 from torchdecopt.engine.params import startup
 from torchdecopt.engine.params.layout import by_worker
+from torchdecopt.engine.params.pieces import cut
 from torchdecopt.network.backend import GossipBackend
 
 
 class MeanModel:
-    """Keeps the workers' own values while the model holds their mean."""
+    """Keeps the workers' own values, on the CPU, while the model holds their mean."""
 
     def __init__(self, backend: GossipBackend) -> None:
         self._backend = backend
@@ -27,7 +28,7 @@ class MeanModel:
         """Collective: set ``tensors`` to their means."""
         backend = self._backend
         with torch.inference_mode(False), backend.naming_collectives("mean_model()"):
-            self._own = [(tensor, tensor.detach().clone()) for tensor in tensors]
+            self._own = [(tensor, tensor.detach().to("cpu", copy=True)) for tensor in tensors]
             try:
                 rows = [by_worker(tensor, backend) for tensor in tensors]
                 startup.replace_rows(rows, lambda own: backend.mean(own, round=round))
@@ -48,11 +49,20 @@ class MeanModel:
     @contextmanager
     def set_aside(self) -> Iterator[None]:
         """Within this block the model holds the own values. Nothing is sent."""
-        own, means = self._own, [tensor.detach().clone() for tensor in self.held]
-        self.release()
+        own, self._own = self._own, []
+        self._swap(own)
         try:
             yield
         finally:
+            self._swap(own)
             self._own = own
-            for tensor, mean in zip(self.held, means, strict=True):
-                tensor.detach().copy_(mean)
+
+    @staticmethod
+    def _swap(pairs: Sequence[tuple[Tensor, Tensor]]) -> None:
+        with torch.inference_mode(False):
+            for tensor, kept in pairs:
+                for (piece,) in cut([tensor.shape]):
+                    shown, hidden = piece.of(tensor.detach(), False), piece.of(kept, False)
+                    value = shown.clone()
+                    shown.copy_(hidden)
+                    hidden.copy_(value)

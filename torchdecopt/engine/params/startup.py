@@ -9,10 +9,9 @@ from torch import Tensor
 
 from torchdecopt.engine.params.buffers import Buffers
 from torchdecopt.engine.params.layout import Groups, by_worker, unique_parameters
+from torchdecopt.engine.params.pieces import cut
 from torchdecopt.errors import MismatchError
 from torchdecopt.network.backend import GossipBackend
-
-_BUCKET_BYTES = 1 << 24  # small tensors travel together, since each collective takes several hops
 
 
 def parameter_names(groups: Groups, buffers: Buffers) -> list[str | None]:
@@ -74,8 +73,11 @@ def start_from_worker_0(backend: GossipBackend, groups: Groups, buffers: Buffers
 
 def checksum(tensor: Tensor) -> int:
     """Of a tensor's shape and bits."""
-    data = tensor.detach().cpu().flatten().clone(memory_format=torch.contiguous_format).view(torch.uint8)
-    return zlib.crc32(data.numpy().data, zlib.crc32(repr(tensor.shape).encode()))
+    total, tensor = zlib.crc32(repr(tensor.shape).encode()), tensor.detach()
+    for run in cut([tensor.shape]):
+        data = run[0].of(tensor, False).flatten().to("cpu", memory_format=torch.contiguous_format, copy=True)
+        total = zlib.crc32(data.view(torch.uint8).numpy().data, total)
+    return total
 
 
 def replace_rows(tensors: Iterable[Tensor], collective: Callable[[Tensor], Tensor]) -> None:
@@ -89,18 +91,16 @@ def replace_rows(tensors: Iterable[Tensor], collective: Callable[[Tensor], Tenso
 
 
 def bucketed(tensors: Iterable[Tensor]) -> Iterator[tuple[list[Tensor], Tensor]]:
-    """``[workers, …]`` tensors in groups that suit one collective, each group with its rows end to end."""
-    for bucket in _buckets(tensor for tensor in tensors if tensor.numel()):
-        yield bucket, torch.cat([tensor.reshape(len(tensor), -1) for tensor in bucket], 1)
+    """Pieces of ``[workers, …]`` tensors in groups that suit one collective, each group with its rows end to end."""
+    for bucket in buckets(tensors):
+        yield bucket, torch.cat([piece.reshape(len(piece), -1) for piece in bucket], 1)
 
 
-def _buckets(tensors: Iterable[Tensor]) -> Iterator[list[Tensor]]:
-    """Tensors of one dtype and device, in the same order on all ranks."""
-    filling: dict[tuple[object, ...], tuple[list[Tensor], int]] = {}
+def buckets(tensors: Iterable[Tensor]) -> Iterator[list[Tensor]]:
+    """Views of ``[workers, …]`` tensors, in groups of one dtype and device and of bounded size."""
+    kinds: dict[object, list[Tensor]] = {}
     for tensor in tensors:
-        bucket, size = filling.pop(key := (tensor.dtype, tensor.device.type), ([], 0))
-        if (size := size + tensor[0].nbytes) < _BUCKET_BYTES:
-            filling[key] = [*bucket, tensor], size
-        else:
-            yield [*bucket, tensor]
-    yield from (bucket for bucket, _ in filling.values())
+        kinds.setdefault((tensor.dtype, tensor.device.type), []).append(tensor)
+    for alike in kinds.values():
+        for run in cut([tensor.shape[1:] for tensor in alike]):
+            yield [piece.of(alike[piece.tensor], True) for piece in run]

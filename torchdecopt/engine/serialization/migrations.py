@@ -1,4 +1,7 @@
-"""Brings the optimizer states of earlier releases to today's format. The input is left as it is."""
+"""Brings the optimizer states of earlier releases to today's format. The input is left as it is.
+
+Format 2 needs no change: format 3 only drops entries that the minibatch engine does not use, and adds optional ones.
+"""
 
 import ast
 import math

@@ -16,7 +16,7 @@ def warn_of_restart(reason: str) -> None:
     """Say what a state that lacks some workers' own parts cannot bring back."""
     warnings.warn(
         f"{reason}, so the run does not resume exactly. All workers go on from the saved parameters, counters and "
-        "inner optimizer state; the tracker, the method's own momentum, self-tuning and the codec's copies restart. "
+        "inner optimizer state; the tracker, the method's own momentum, self-tuning and the codec restart. "
         "For an exact resume on the same workers, save optimizer.gathered_state_dict(), or use a Checkpointer",
         stacklevel=4,
     )
@@ -24,7 +24,7 @@ def warn_of_restart(reason: str) -> None:
 
 def with_own_values(run: Run, loaded: Loaded) -> Loaded:
     """For a state from ``torch.distributed.checkpoint``, which goes on to load one mixed model into all workers."""
-    return loaded._replace(own=[rows.clone() for rows in _rows(run)])
+    return loaded._replace(own=[rows.to("cpu", copy=True) for rows in _rows(run)])
 
 
 def settle(run: Run) -> None:
@@ -57,10 +57,12 @@ def _take_back(rows: Sequence[Tensor], own: Sequence[Tensor], all_marks: Sequenc
 
 @torch.no_grad()
 def _restart(run: Run) -> None:
-    """From the workers' mean, which gives a codec's copies a common point to start from."""
+    """From the workers' mean, which gives a codec's references a common point to start from."""
     layout = run.layout
-    x = layout.read()
-    for slot, view in zip(layout.slots, layout.views(run.backend.mean(x).expand_as(x).contiguous()), strict=True):
-        slot.overwrite(view)
+    for slot in layout.slots:  # every true value, a master copy's too, is now where an optimizer would step it
+        slot.overwrite(slot.value())
+    startup.replace_rows([by_worker(slot.stepped, run.backend) for slot in layout.slots], run.backend.mean)
+    for slot in layout.slots:
+        slot.commit()
     run.restart(layout)
-    run.traffic.note_origin()
+    run.compression.set_origin(run.values())

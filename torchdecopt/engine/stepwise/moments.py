@@ -5,85 +5,126 @@ descent direction of the mean loss, however often they average.
 """
 
 import math
-from collections.abc import Iterator, Mapping
+from collections import defaultdict
+from collections.abc import Iterator, Sequence
 from typing import Any, NamedTuple
 
 from torch import Tensor
 
-from torchdecopt.engine.local_solver import StepwiseSolver
-from torchdecopt.engine.params.layout import Groups, Layout, Slot
+from torchdecopt.engine.inner.optimizer import InnerOptimizer
+from torchdecopt.engine.params.layout import Groups, Layout
+from torchdecopt.engine.piggyback import coprime_turns
+from torchdecopt.engine.stepwise.fragment import Fragment
+from torchdecopt.flat import Flat, copy_all
 from torchdecopt.network.compression.codec import BLOCK
+from torchdecopt.network.mixing.mixer import Mixer
+from torchdecopt.network.scratch import Scratch
+
+MOMENT_STEPS = 20  # in which each second moment goes through a whole cycle of graphs
 
 
-def second_moments(options: Mapping[str, Any], shape: tuple[int, ...]) -> dict[str, int]:
-    """The names and sizes of a parameter's second moments, for the optimizer that has these group ``options``."""
-    size = math.prod(shape)
-    if "beta2_decay" in options or "decay_rate" in options:  # Adafactor: torch's, or that of transformers
-        torchs = "beta2_decay" in options
-        names = ("row_var", "col_var", "variance") if torchs else ("exp_avg_sq_row", "exp_avg_sq_col", "exp_avg_sq")
-        return {names[0]: size // shape[-1], names[1]: size // shape[-2]} if len(shape) > 1 else {names[2]: size}
-    if "betas" in options and "eps" in options:  # the Adam family; in Adamax, see _ALIASES
-        return {"exp_avg_sq": size, "max_exp_avg_sq": size} if options.get("amsgrad") else {"exp_avg_sq": size}
-    if "centered" in options or "rho" in options:  # RMSprop, Adadelta
-        return {"square_avg": size}
-    return {"sum": size} if "initial_accumulator_value" in options else {}  # Adagrad
+class _Segment(NamedTuple):
+    """The values ``start`` to ``stop`` of the flattened moment ``name`` of a parameter."""
 
-
-_ALIASES = {"exp_avg_sq": "exp_inf"}
-
-
-class _Piece(NamedTuple):
-    slot: Slot
+    key: int
     name: str
-    span: slice  # of the flattened moment
-    columns: slice  # of the message
+    start: int
+    stop: int
 
 
 class Moments:
-    """One of ``turns`` equal parts of all the second moments, each padded to whole blocks."""
+    """The second moments that travel with one fragment in one round, each padded to whole blocks."""
 
-    def __init__(self, work: StepwiseSolver, layout: Layout, groups: Groups, turn: int, turns: int) -> None:
-        self._work, self._layout, self._pieces = work, layout, []
-        found = [(slot, *m) for slot in layout.slots for m in second_moments(groups[slot.owner], slot.shape).items()]
-        blocks = sum(-(-size // BLOCK) for _, _, size in found)
-        first, last, start = blocks * turn // turns * BLOCK, blocks * (turn + 1) // turns * BLOCK, 0
-        for slot, name, size in found:
-            if (low := max(first, start)) < (high := min(last, start + size)):
-                self._pieces.append(
-                    _Piece(slot, name, slice(low - start, high - start), slice(low - first, high - first))
-                )
-            start += -(-size // BLOCK) * BLOCK
-        self.width = last - first
+    def __init__(self, inner: InnerOptimizer, segments: Sequence[_Segment], scratch: Scratch, like: Tensor) -> None:
+        self._inner, self._segments, self._flat = inner, segments, Flat([s.stop - s.start for s in segments], BLOCK)
+        self._rows = scratch.get("moments", len(like), self._flat.width, like)
+        self._columns, self._shaped = self._flat.columns(self._rows), dict[int, Tensor]()
 
     def read(self) -> Tensor:
-        """``[workers, width]``, with NaN where the optimizer has no state yet."""
-        rows = self._layout.zeros(self.width)
-        for piece, workers, moment, mean in self._each():
-            out = rows[workers, piece.columns]
+        """``[workers, width]`` in scratch memory, with NaN where the optimizer has no state yet."""
+        views, moments = [], []
+        self._flat.clear_gaps(self._rows)
+        for segment, view, moment, mean in self._each():
             if moment is None:
-                out.fill_(math.nan)
+                view.fill_(math.nan)
+            elif mean is None and view.shape == moment.shape:
+                views.append(view)
+                moments.append(moment)
             else:
-                out.copy_(moment.reshape(len(out), -1)[:, piece.span])
+                view.copy_(moment.reshape(len(view), -1)[:, segment.start : segment.stop])
                 if mean is not None:
-                    out.sub_(mean.square()).clamp_(min=0)
-        return rows
+                    view.sub_(mean.square()).clamp_(min=0)
+        copy_all(views, moments)
+        return self._rows
 
     def write(self, rows: Tensor) -> None:
         """The inverse of :meth:`read`."""
-        for piece, workers, moment, mean in self._each():
-            if moment is not None:
-                new = rows[workers, piece.columns]
-                flat = moment.reshape(len(new), -1)
-                flat[:, piece.span] = new if mean is None else new + mean.square()
+        views, moments = [], []
+        if rows is not self._rows:
+            self._rows.copy_(rows)
+        for segment, view, moment, mean in self._each():
+            if moment is not None and mean is None and view.shape == moment.shape:
+                views.append(view)
+                moments.append(moment)
+            elif moment is not None:
+                flat = moment.reshape(len(view), -1)
+                flat[:, segment.start : segment.stop] = view if mean is None else view + mean.square()
                 if flat.data_ptr() != moment.data_ptr():  # in another memory format, reshape has made a copy
                     moment.copy_(flat.view(moment.shape))
+        copy_all(moments, views)
 
-    def _each(self) -> Iterator[tuple[_Piece, slice, Tensor | None, Tensor | None]]:
-        """Also yields a centred RMSprop's mean gradient: it shares its variance, which must stay positive."""
-        for piece in self._pieces:
-            states = self._work.inner_states(piece.slot.key)
-            count = len(self._layout.backend.workers) // len(states)
-            for k, state in enumerate(states):
-                moment, mean = state.get(piece.name, state.get(_ALIASES.get(piece.name, ""))), state.get("grad_avg")
-                mean = None if mean is None else mean.reshape(count, -1)[:, piece.span]
-                yield piece, slice(k * count, (k + 1) * count), moment, mean
+    def _each(self) -> Iterator[tuple[_Segment, Tensor, Tensor | None, Tensor | None]]:
+        """Each moment with its place in the rows, which has the moment's own shape if it holds all of it.
+
+        Also yields a centred RMSprop's mean gradient: what is shared is then the variance, which must stay positive.
+        """
+        for k, (segment, columns) in enumerate(zip(self._segments, self._columns, strict=True)):
+            states = self._inner.states(segment.key)
+            for view, state in zip(columns.split(1) if len(states) > 1 else [columns], states, strict=True):
+                moment, mean = state.get(segment.name), self._inner.adapter.mean_gradient(state)
+                if mean is not None:
+                    mean = mean.reshape(len(view), -1)[:, segment.start : segment.stop]
+                elif moment is not None and moment.numel() == view.numel():
+                    if len(states) > 1 or k not in self._shaped:
+                        self._shaped[k] = view.view(moment.shape)
+                    view = self._shaped[k]
+                yield segment, view, moment, mean
+
+
+class MomentSharing:
+    """Cuts all second moments into equal parts, which travel in turns."""
+
+    def __init__(self, inner: InnerOptimizer, fragments: Sequence[Fragment], scratch: Scratch) -> None:
+        self._inner, self._fragments, self._scratch = inner, fragments, scratch
+        self._known: dict[tuple[int, ...], dict[tuple[int, int], dict[Fragment, Moments]]] = {}
+
+    def turn(self, part: Layout, groups: Groups, steps: int, mixer: Mixer) -> dict[Fragment, Moments]:
+        """What travels in a round of so many ``steps`` on ``part`` of the parameters, by fragment."""
+        turns = coprime_turns(max(1, round(MOMENT_STEPS / steps / mixer.topology.period)), mixer)
+        if (keys := tuple(part.keys)) not in self._known:  # the last two are kept, for parameters that take turns
+            self._known = {**dict(list(self._known.items())[-1:]), keys: {}}
+        if (turn := (mixer.tally.rounds % turns, turns)) not in self._known[keys]:
+            like, found = part.zeros(0), self._segments(part, groups, *turn)
+            widest = max((sum(s.stop - s.start + BLOCK for s in own) for own in found.values()), default=0)
+            self._scratch.get("moments", len(like), widest, like)
+            self._known[keys][turn] = {f: Moments(self._inner, own, self._scratch, like) for f, own in found.items()}
+        return self._known[keys][turn]
+
+    def _segments(self, part: Layout, groups: Groups, turn: int, turns: int) -> dict[Fragment, list[_Segment]]:
+        """A moment of its parameter's size is cut as the parameter is. Others go with its first piece."""
+        pieces = defaultdict(list)
+        for fragment in self._fragments:
+            for slot, piece in zip(fragment.slots, fragment.pieces, strict=True):
+                pieces[slot.key].append((fragment, piece.offset, piece.offset + piece.size))
+        sizes = self._inner.adapter.second_moments
+        moments = [(slot, *moment) for slot in part.slots for moment in sizes(groups[slot.owner], slot.shape).items()]
+        flat, found = Flat([size for _, _, size in moments], BLOCK), defaultdict(list)
+        first, last = (flat.width // BLOCK * k // turns * BLOCK for k in (turn, turn + 1))
+        for (slot, name, size), start in zip(moments, flat.starts, strict=False):
+            for fragment, low, high in pieces[slot.key] if size == slot.size else [(pieces[slot.key][0][0], 0, size)]:
+                if (low := max(low, first - start)) < (high := min(high, last - start)):
+                    found[fragment].append(_Segment(slot.key, name, low, high))
+        return found
+
+    def __getstate__(self) -> dict[str, Any]:
+        return {**vars(self), "_known": {}}  # pickle would part the views from their rows

@@ -6,16 +6,17 @@ entries of the gradient, whose mean and mean square travel with the messages.
 """
 
 import math
-from collections.abc import Mapping
-from dataclasses import dataclass
+from collections.abc import Callable
+from functools import partial
 from typing import Any
 
 import numpy as np
 import torch
 from torch import Tensor
 
+from torchdecopt.engine.inner.adapter import OptimizerAdapter
 from torchdecopt.engine.params.layout import Layout
-from torchdecopt.engine.state import State
+from torchdecopt.engine.serialization.saved import Saved
 from torchdecopt.network.mixing.poll import Polls
 from torchdecopt.network.topology import Topology
 
@@ -26,66 +27,98 @@ _PACE = 0.3  # the share of the way to each estimate that the factor goes; the f
 _POLL = "rescaling"
 
 
-@dataclass(frozen=True)
-class Scale(State):
-    """``probe`` and ``sums`` hold the watched entries, and then their squares."""
-
-    prefix = "rescaling/"
-
-    probe: Tensor  # on its way to the workers' mean
-    sums: Tensor  # of the probes' squared means, and their mean squares
-    age: int = 0  # the exchanges that the probe has had
-    factor: float = 1.0
-
-
 class Rescaling:
-    """Measures the factor on the step size, which is the same on all workers."""
+    """The factor on the step size, which is the same on all workers.
 
-    def __init__(self, layout: Layout, topology: Topology) -> None:
-        rng, sizes = np.random.default_rng(0), np.array(layout.sizes)
-        places = rng.choice(len(sizes), min(_TENSORS, len(sizes)), replace=False, p=sizes / sizes.sum())
-        self._layout, self._workers = layout, topology.present
-        self._watched = {
-            int(k): torch.from_numpy(rng.choice(sizes[k], min(_ENTRIES * _TENSORS // len(places), sizes[k]), False))
-            for k in places
-        }
-        self._hops = topology.period  # a whole cycle, which is enough if it averages exactly
-        if topology.rho > 0:
+    Other optimizers' steps are as long as under DDP already, until ``outer_momentum`` lengthens them. For them the
+    factor is a constant that makes up for that.
+
+    Attributes:
+        measures: whether the factor is measured.
+        probe: the watched entries and then their squares, on their way to the workers' mean.
+    """
+
+    probe: Tensor
+
+    def __init__(self, adapter: OptimizerAdapter, wanted: bool, outer_momentum: float) -> None:
+        self.measures = wanted and adapter.adaptive
+        if wanted and not self.measures and not (outer_momentum and adapter.defaults.get("lr") is not None):
+            raise ValueError(
+                "this inner optimizer does not normalise its gradients and take an lr, as Adam does, and there is no "
+                "outer momentum to make up for; drop rescale"
+            )
+        self.factor = 1 - outer_momentum if wanted and not self.measures else 1.0
+
+    def restart(self, layout: Layout, topology: Topology) -> None:
+        """Start to measure on ``layout``. The factor stays."""
+        self._layout, self._watched = layout, _watched(layout)
+        self.probe = self._sums = layout.zeros(2 * sum(map(len, self._watched.values())))
+        self._age = 0  # the exchanges that the probe has had
+        self.regraph(topology)
+
+    def regraph(self, topology: Topology) -> None:
+        """Measure among the workers of ``topology``."""
+        self._workers, self._hops = topology.present, topology.period  # a cycle is enough if it averages exactly
+        if self.measures and topology.rho > 0:
             self._hops = max(self._hops, math.ceil(math.log(_LEFT / topology.present) / (2 * math.log(topology.rho))))
 
-    def init(self) -> Scale:
-        """The state before the first step."""
-        zeros = self._layout.zeros(2 * sum(map(len, self._watched.values())))
-        return Scale(zeros, zeros)
-
-    def sampled(self, state: Scale, usable: bool) -> Scale:
+    def sample(self, usable: bool) -> None:
         """After a round's last step: start a probe from the gradients, if ``usable``, unless one is under way."""
-        if state.age:
-            return state
-        rows, entries = self._layout.zeros(0), []
+        if not self.measures or self._age:
+            return
+        layout, entries = self._layout, []
         for k, chosen in self._watched.items():
-            grad = self._layout.slots[k].grad() if usable else None
-            found = None if grad is None else grad.reshape(len(rows), -1).index_select(1, chosen.to(grad.device))
-            entries.append(self._layout.zeros(len(chosen)) if found is None else found.to(rows))
+            grad = layout.slots[k].grad() if usable else None
+            found = None if grad is None else grad.reshape(len(self.probe), -1).index_select(1, chosen)
+            entries.append(layout.zeros(len(chosen)) if found is None else found.to(layout.dtype))
         sample = torch.cat(entries, 1)
-        return state.replace(probe=torch.cat([sample, sample.square()], 1).nan_to_num_(0, 0, 0))
+        self.probe = torch.cat([sample, sample.square()], 1).nan_to_num_(0, 0, 0)
 
-    def mixed(self, state: Scale, probe: Tensor, hops: int, polls: Polls) -> Scale:
-        """Take the probe back after some exchanges."""
-        factor = state.factor
+    def receive(self, probe: Tensor, hops: int, polls: Polls) -> None:
+        """Take the probe back after so many exchanges."""
         for (estimate,) in polls.answers(_POLL):
             if estimate >= 1:
-                factor *= (round(estimate, 1) / factor) ** _PACE  # rounded, so that all backends agree
-        if state.age + hops < self._hops:
-            return state.replace(probe=probe, age=state.age + hops, factor=factor)
+                self.factor *= (round(estimate, 1) / self.factor) ** _PACE  # rounded, so that all backends agree
+        self.probe, self._age = probe.clone(), self._age + hops
+        if self._age < self._hops:
+            return
         mean, square = probe.chunk(2, 1)
-        sums = state.sums.lerp(torch.cat([mean.square(), square], 1), 1 - _MEMORY)
-        of_mean, of_one = sums.chunk(2, 1)
+        # Running means of the square of the workers' mean, and of their mean square.
+        self._sums, self._age = self._sums.lerp(torch.cat([mean.square(), square], 1), 1 - _MEMORY), 0
+        of_mean, of_one = self._sums.chunk(2, 1)
         # Unlike data can make the ratio exceed n, as the workers' gradients cancel; DDP's noise then does not.
-        polls.ask(_POLL, (of_one / of_mean).nanmedian(1).values.clamp_(1, self._workers).sqrt_())
-        return Scale(probe, sums, 0, factor)
+        polls.ask(_POLL, _median(of_one / of_mean).clamp_(1, self._workers).sqrt_())
+
+    def state_dict(self) -> dict[str, Any]:
+        """Empty unless the factor is measured."""
+        entries = {"probe": self.probe, "sums": self._sums, "age": self._age, "factor": self.factor}
+        return {f"rescaling/{name}": value for name, value in entries.items() if self.measures}
+
+    def loader(self, saved: Saved, layout: Layout) -> Callable[[], None]:
+        """Call the result after :meth:`restart`. From a state that is not whole, only the factor is taken."""
+        entries = {}
+        if self.measures and saved.whole:
+            like = layout.zeros(2 * sum(map(len, _watched(layout).values())))
+            entries = {"probe": saved.rows("rescaling/probe", like), "_sums": saved.rows("rescaling/sums", like)}
+            entries |= {"_age": saved.shared("rescaling/age"), "factor": saved.shared("rescaling/factor")}
+        elif self.measures:
+            return partial(
+                setattr, self, "factor", min(saved.get("rescaling/factor", 1.0), layout.backend.topology.n**0.5)
+            )
+        return lambda: vars(self).update(entries)
 
 
-def adaptive(options: Mapping[str, Any]) -> bool:
-    """Whether the optimizer with these group ``options`` normalises its gradients, and has an ``lr`` to multiply."""
-    return "eps" in options and options.get("lr") is not None
+def _watched(layout: Layout) -> dict[int, Tensor]:
+    """The indices of the watched entries, by their parameter's place in ``layout``."""
+    rng, sizes = np.random.default_rng(0), np.array(layout.sizes)
+    places = rng.choice(len(sizes), min(_TENSORS, len(sizes)), replace=False, p=sizes / sizes.sum())
+    count = _ENTRIES * _TENSORS // len(places)
+    return {
+        int(k): torch.from_numpy(rng.choice(sizes[k], min(count, sizes[k]), False)).to(layout.device) for k in places
+    }
+
+
+def _median(rows: Tensor) -> Tensor:
+    """``nanmedian`` of each row, which CUDA refuses when asked for deterministic algorithms."""
+    known = rows.isnan().logical_not_().sum(1, keepdim=True)
+    return rows.sort(1).values.gather(1, ((known - 1) // 2).clamp_(min=0))  # sorting puts NaN last

@@ -137,7 +137,7 @@ class Loop:
         """The figures that a run with faults adds. The reference's objective is that of all the workers."""
         driver = self.method.driver
         partial = self.alive < driver.backend.topology.n and "objective_gap" in figures
-        found = {"alive": self.alive, "regroupings": driver.regroupings} if driver.roster.changing else {}
+        found = {"alive": self.alive, "regroupings": driver.members.changes} if driver.roster.changing else {}
         return {**found, **({"objective_gap": None} if partial else {})}
 
     def spent(self) -> bool:
@@ -151,7 +151,7 @@ class Loop:
     def confer(self, caught: list[int]) -> tuple[str | None, list[int]]:
         """Collective: the first NaN on any rank, and the signals that any rank has caught."""
         method = self.method
-        noted = method.driver.fault
+        noted = method.driver.finite.fault
         fault = noted and [noted.exchanges, noted.error.worker, noted.error.round, noted.error.buffer or ""]
         if fault is None and not (finite := method.driver.layout.read().isfinite().all(1)).all():
             fault = [method.exchanges, method.backend.workers[int(finite.int().argmin())], method.rounds, ""]

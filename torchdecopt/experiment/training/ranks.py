@@ -13,7 +13,6 @@ from torchdecopt.network.distributed import DistributedBackend
 from torchdecopt.network.elastic.backend import ElasticBackend
 from torchdecopt.network.faults import Faults
 from torchdecopt.network.topology import Topology
-from torchdecopt.network.transport.devices import select_device
 from torchdecopt.network.transport.rendezvous import init_process_group
 
 T = TypeVar("T")
@@ -40,7 +39,6 @@ def backend_for(topology: Topology | None, timeout: float, cfg: DictConfig | Non
     graph = topology or one_worker_each()
     if cfg is not None and cfg.elastic:
         least = None if topology is None else cfg.min_workers
-        select_device(required=False)
         return ElasticBackend(graph, timeout, min_workers=least, patience=cfg.patience)
     if not launched():
         return InProcessBackend(graph, faults)

@@ -1,15 +1,16 @@
 """The code for second moments, which span many orders of magnitude and need few digits."""
 
-from collections.abc import Iterator
+from collections.abc import Iterator, Sequence
 
 import torch
 from torch import Tensor
 
 from torchdecopt.network.compression import packing
-from torchdecopt.network.compression.codec import BLOCK, chunks
+from torchdecopt.network.compression.codec import BLOCK, chunks, joined
 from torchdecopt.network.compression.packing import Fields
 
 _BITS = 4
+_CHUNK = 1 << 12  # blocks; this code has many temporaries
 _LEVELS = 2**_BITS - 1  # and the code 0, for zero
 _OCTAVE = 2.0**23  # a float32's bits, read as a whole number, grow by this much when it doubles
 _RANGE = 24 * _OCTAVE  # below a block's largest second moment; smaller ones count as zero
@@ -32,30 +33,35 @@ class LogCode:
         """The fields of a message."""
         blocks = moments.view(len(moments), -1, BLOCK)
         codes = blocks.new_empty(blocks.shape, dtype=torch.int8)
-        ends = torch.cat([_round(chunk, out) for chunk, out in zip(chunks(blocks), chunks(codes), strict=True)], 1)
+        ends = joined([_round(chunk, out) for chunk, out in zip(_chunks(blocks), _chunks(codes), strict=True)])
         return [packing.pack(codes.view(torch.uint8).flatten(1), _BITS), ends.flatten(1)]
 
-    def estimate(self, fields: Fields, own: Tensor) -> Tensor:
-        """The senders' moments. Where the receiver's ``own`` have the same code, they are the best guess.
+    def estimate(self, message: Tensor, own: Tensor) -> Tensor:
+        """The moments in a ``message``. Where the receiver's ``own`` have the same code, they are the best guess.
 
         So moments that agree stay as they are, and rounding does not build up from one exchange to the next.
         """
         estimates = own.new_empty(own.shape)
-        for out, (_, heard) in zip(chunks(estimates.view(len(own), -1, BLOCK)), self._each(fields, own), strict=True):
+        for out, (_, heard) in zip(_chunks(estimates.view(len(own), -1, BLOCK)), self._each(message, own), strict=True):
             out.copy_(heard)
         return estimates
 
-    def move_towards(self, fields: Fields, own: Tensor, weight: Tensor) -> None:
+    def move_towards(self, message: Tensor, own: Tensor, weight: Tensor) -> None:
         """Move ``own`` by ``weight``, ``[rows, 1, 1]``, towards the :meth:`estimate`."""
-        for chunk, heard in self._each(fields, own):
+        for chunk, heard in self._each(message, own):
             chunk.lerp_(heard, weight)
 
-    def _each(self, fields: Fields, own: Tensor) -> Iterator[tuple[Tensor, Tensor]]:
+    def _each(self, message: Tensor, own: Tensor) -> Iterator[tuple[Tensor, Tensor]]:
+        fields = Fields(message)
         data, n = fields.take(own.shape[1] * _BITS // 8, torch.uint8), own.shape[1]
         ends = fields.take(n // BLOCK * 2, torch.int16).reshape(len(own), -1, 2)
-        codes = packing.unpack(data, _BITS, data.new_empty(len(own), n)).view(len(own), -1, BLOCK)
-        for chunk, *message in zip(*map(chunks, (own.view(codes.shape), codes, ends)), strict=True):
-            yield chunk, _estimate(chunk, *message)
+        codes = packing.unpack(data, _BITS).view(len(own), -1, BLOCK)
+        for chunk, *heard in zip(*map(_chunks, (own.view(codes.shape), codes, ends)), strict=True):
+            yield chunk, _estimate(chunk, *heard)
+
+
+def _chunks(blocks: Tensor) -> Sequence[Tensor]:
+    return chunks(blocks, _CHUNK)
 
 
 def _round(blocks: Tensor, out: Tensor) -> Tensor:

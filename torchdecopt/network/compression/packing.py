@@ -25,11 +25,11 @@ def pack(codes: Tensor, bits: int) -> Tensor:
     return data
 
 
-def unpack(data: Tensor, bits: int, out: Tensor) -> Tensor:
+def unpack(data: Tensor, bits: int) -> Tensor:
     """The inverse of :func:`pack`."""
     if bits == 8:
-        return out.copy_(data)
-    runs = data.chunk(bits, 1)
+        return data.clone(memory_format=torch.contiguous_format)
+    runs, out = data.chunk(bits, 1), data.new_empty(len(data), data.shape[1] * 8 // bits)
     for k, run in enumerate(out.chunk(8, 1)):
         byte, shift = divmod(k * bits, 8)
         torch.bitwise_right_shift(runs[byte], shift, out=run)
@@ -59,6 +59,10 @@ class Fields:
 
     def __init__(self, message: Tensor) -> None:
         self._message, self._start = message, 0
+
+    def rest(self) -> Tensor:
+        """A view of the bytes that have not been taken."""
+        return self._message[:, self._start :]
 
     def take(self, count: int, dtype: torch.dtype) -> Tensor:
         """A view of the next field, which has ``count`` entries a row."""

@@ -1,4 +1,4 @@
-"""The copies that both ends of a link hold, so that a codec need send only differences."""
+"""The reference values that both ends of a link hold, so that a codec need send only differences from them."""
 
 from collections.abc import Callable, Mapping, Sequence
 from typing import NamedTuple
@@ -6,105 +6,107 @@ from typing import NamedTuple
 import torch
 from torch import Tensor
 
-from torchdecopt.network.compression.codec import Blocks
-
-
-class Coding(NamedTuple):
-    """How a round's messages are coded.
-
-    Attributes:
-        blocks: those of the parameters that the round trains.
-        chosen: their places among all parameters; ``None`` if that is all of them.
-        stochastic: whether the changes are fresh noise in every round, so that a copy would predict nothing.
-    """
-
-    bits: int
-    blocks: Blocks
-    chosen: Sequence[int] | None
-    stochastic: bool
+from torchdecopt.flat import Flat
+from torchdecopt.network.compression.codec import BLOCK
 
 
 class ReferenceCache:
-    """Under each name, ``[rows, streams, padded width]`` for all parameters.
+    """The references for some tensors: under each name, ``[holders, streams, padded width]``.
 
-    A name's rows are those of its ``holders``: the hosted workers, and perhaps their neighbours.
+    A name stands for one message of a round on one link. Its holders are the hosted workers, and perhaps their
+    neighbours.
 
     Args:
+        sizes: of the tensors.
         like: ``[hosted workers, 0]``, of the rows' dtype and device.
 
     Attributes:
-        origin_round: the rounds that had been completed when the workers were at the :attr:`origin`.
+        origin: ``[hosted workers, padded width]``, parameters that all workers have had. New references for values
+            start there. Without it they start at zero, and the first few messages are coarse.
     """
 
-    def __init__(self, blocks: Blocks, like: Tensor) -> None:
-        self.blocks, self.like = blocks, like
-        self._origin: Tensor | None = None
-        self.origin_round = 0
+    def __init__(self, sizes: Sequence[int], like: Tensor) -> None:
+        self.flat, self.like = Flat(sizes, BLOCK), like
+        self.origin: Tensor | None = None
         self._tensors: dict[str, Tensor] = {}
         self._holders: dict[str, Sequence[int]] = {}
+        self._values: dict[str, int] = {}
         self._loaded: Mapping[str, Mapping[int, Tensor]] = {}
-        self._columns: dict[tuple[int, ...], Tensor] = {}
+        self._subsets: dict[tuple[int, ...], tuple[Flat, Tensor]] = {}
 
-    @property
-    def origin(self) -> Tensor | None:
-        """``[hosted workers, d]``, parameters that all workers have had.
+    def get(self, name: str, holders: Sequence[int], values: int, streams: int, chosen: Sequence[int] | None) -> Tensor:
+        """``[holders, streams · width]`` for the ``chosen`` tensors; a view if that is all of them.
 
-        The copies of values start there; otherwise they start at zero, and the first few messages are coarse.
+        Args:
+            values: how many of the streams, from the first, are values rather than changes.
         """
-        return None if self._origin is None else self.blocks.unpad(self._origin)
-
-    @origin.setter
-    def origin(self, rows: Tensor | None) -> None:
-        self._origin = None if rows is None else self.blocks.pad(rows, rows.new_empty(len(rows), self.blocks.width))
-
-    def get(self, name: str, holders: Sequence[int], values: int, streams: int, coding: Coding) -> Tensor:
-        """``[holders, streams · width]`` for the round's parameters; a view if that is all of them."""
         if name not in self._tensors:
-            fresh = self.like.new_zeros(len(holders), streams, self.blocks.width)
+            fresh = self.like.new_zeros(len(holders), streams, self.flat.width)
             if name in self._loaded:
-                torch._foreach_copy_(fresh.unbind(), [self._loaded[name][worker].to(fresh) for worker in holders])
+                for row, worker in zip(fresh, holders, strict=True):
+                    row.copy_(self._loaded[name][worker])
                 self._loaded = {key: rows for key, rows in self._loaded.items() if key != name}
-            elif self._origin is not None:
-                fresh[:, :values] = self._origin[0]
-            self._tensors[name], self._holders[name] = fresh, holders
+            elif self.origin is not None:
+                fresh[:, :values] = self.origin[0]
+            self._tensors[name], self._holders[name], self._values[name] = fresh, holders, values
         whole = self._tensors[name]
-        return (whole if coding.chosen is None else whole[:, :, self._chosen(coding)]).flatten(1)
+        return (whole if chosen is None else whole[:, :, self.subset(chosen)[1]]).flatten(1)
 
-    def of_pair(self, link: str, links: int, hosted: Sequence[int], values: int, coding: Coding) -> tuple[str, Tensor]:
-        """The name and the copy that the hosted workers share with their peers on one of so many ``links``.
+    def of_pair(
+        self, name: str, links: int, hosted: Sequence[int], values: int, chosen: Sequence[int] | None
+    ) -> Tensor:
+        """:meth:`get` for the reference that each hosted worker shares with its peer on one of so many ``links``.
 
-        The last link to need a copy takes the origin itself, so that the two are never held at once.
+        The last link to need one takes the origin itself, so that the two are never held at once.
         """
-        name = f"pair/{link}"
-        if self._origin is not None and values == 1:
-            known = {key for key in (*self._tensors, *self._loaded) if key.startswith("pair/")}
+        if self.origin is not None and values == 1:
+            known = {*self._tensors, *self._loaded}
             if name not in known and len(known) == links - 1:
-                self._tensors[name], self._holders[name], self._origin = self._origin[:, None], hosted, None
-        return name, self.get(name, hosted, values, values, coding)
+                self._tensors[name], self._holders[name], self._values[name] = self.origin[:, None], hosted, values
+                self.origin = None
+        return self.get(name, hosted, values, values, chosen)
 
-    def put(self, name: str, rows: Tensor, coding: Coding) -> None:
-        """Replace what :meth:`get` returned. The tensor that it came from stays as it is."""
+    def put(self, name: str, rows: Tensor, coding: "Coding") -> None:
+        """Store new ``rows`` for what :meth:`get` returned.
+
+        A round of minibatch steps is never undone, so there they are written in place.
+        """
         whole = self._tensors[name]
-        rows = rows.view(*whole.shape[:2], -1)
-        self._tensors[name] = rows if coding.chosen is None else whole.index_copy(2, self._chosen(coding), rows)
+        rows, chosen = rows.unflatten(1, (whole.shape[1], -1)), coding.chosen
+        new = whole if coding.stochastic else torch.empty_like(whole) if chosen is None else whole.clone()
+        self._tensors[name] = new.copy_(rows) if chosen is None else new.index_copy_(2, self.subset(chosen)[1], rows)
+
+    def subset(self, chosen: Sequence[int]) -> tuple[Flat, Tensor]:
+        """The layout of the ``chosen`` tensors by themselves, and their columns among all."""
+        if (key := tuple(chosen)) not in self._subsets:  # the last two are kept, for parameters that take turns
+            found = Flat([self.flat.sizes[k] for k in key], BLOCK), self.flat.indices(key, self.like.device)
+            self._subsets = {**dict(list(self._subsets.items())[-1:]), key: found}
+        return self._subsets[key]
+
+    def keep_up_with(self, other: "ReferenceCache") -> None:
+        """Start every reference that ``other`` has and this cache lacks, while the origin is still known."""
+        for name in other._tensors.keys() - self._tensors.keys():
+            self.get(name, other._holders[name], other._values[name], other._tensors[name].shape[1], None)
+        if other.origin is None:
+            self.origin = None
 
     def checkpoint(self) -> Callable[[], None]:
         """Return a function that undoes every :meth:`put` from now on."""
-        tensors, loaded, origin = dict(self._tensors), self._loaded, self._origin
+        tensors, loaded, origin = dict(self._tensors), self._loaded, self.origin
 
-        def put_back() -> None:
-            self._tensors, self._loaded, self._origin = tensors, loaded, origin
+        def undo() -> None:
+            self._tensors, self._loaded, self.origin = tensors, loaded, origin
 
-        return put_back
+        return undo
 
-    def tidy(self, messages: Sequence[str]) -> None:
-        """Drop the copies of all but these ``messages``, such as those of a first round's extra ones."""
+    def keep_only(self, messages: Sequence[str]) -> None:
+        """Drop the references of all other messages, such as the extra ones of a first round."""
         for name in [name for name in [*self._tensors, *self._loaded] if name.partition("/")[0] not in messages]:
             self._tensors.pop(name, None)
             self._loaded = {key: rows for key, rows in self._loaded.items() if key != name}
 
     def export(self) -> dict[str, dict[int, Tensor]]:
-        """Each copy, by its name and its worker."""
+        """Each reference, ``[streams, padded width]``, by its name and its worker."""
         held = {name: dict(zip(self._holders[name], rows, strict=True)) for name, rows in self._tensors.items()}
         return {**{name: dict(rows) for name, rows in self._loaded.items()}, **held}
 
@@ -112,8 +114,24 @@ class ReferenceCache:
         """The inverse of :meth:`export`; ``saved`` may have more workers than are needed."""
         self._tensors, self._loaded = {}, saved
 
-    def _chosen(self, coding: Coding) -> Tensor:
-        key = tuple(coding.chosen or ())
-        if key not in self._columns:  # the last two are kept, for parameters that take turns
-            self._columns = {**dict(list(self._columns.items())[-1:]), key: self.blocks.columns(key, self.like.device)}
-        return self._columns[key]
+
+class Coding(NamedTuple):
+    """How one message is coded.
+
+    Attributes:
+        name: tells this message's references from those of the round's other messages.
+        chosen: the places, among the tensors of ``references``, of those that travel; ``None`` for all.
+        stochastic: whether the gradients are of minibatches. The changes are then fresh noise in every round,
+            which no reference would predict.
+    """
+
+    bits: int
+    references: ReferenceCache
+    name: str
+    chosen: Sequence[int] | None
+    stochastic: bool
+
+    @property
+    def flat(self) -> Flat:
+        """The layout of the tensors that travel."""
+        return self.references.flat if self.chosen is None else self.references.subset(self.chosen)[0]

@@ -25,6 +25,7 @@ from torchdecopt.network.elastic.stores import StoreDiscovery
 from torchdecopt.network.faults import quorum
 from torchdecopt.network.gossip import Gossip
 from torchdecopt.network.topology import Topology
+from torchdecopt.network.transport.devices import select_device
 from torchdecopt.network.transport.interface import CONTROL_TAG
 from torchdecopt.network.transport.label import Label
 
@@ -85,6 +86,7 @@ class ElasticBackend(GossipBackend):
         needed = Quorum([stop - start for start, stop in self.worker_blocks], min_workers)
         key = os.getpid(), discovery.job
         if key not in _jobs or _jobs[key].session.closed:
+            select_device(required=False)
             job = _Job(Session(discovery, connector, self.timeout, waits, needed))
             if (packed := job.session.meet(patience or max(waits, _START_UP))) is not None:
                 job.prologue, job.rejoining = Prologue(packed), True

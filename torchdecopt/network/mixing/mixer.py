@@ -1,4 +1,4 @@
-"""One user's conversation with its neighbours: starts labelled messages, and counts them."""
+"""The gossip of one optimizer: finds the routes of its messages, labels them, and counts them."""
 
 import itertools
 from collections.abc import Callable, Iterator, Mapping, Sequence
@@ -9,16 +9,16 @@ from typing import Any, NamedTuple
 from scipy import sparse
 from torch import Tensor
 
-from torchdecopt.network.compression.references import Coding, ReferenceCache
+from torchdecopt.network.compression.references import Coding
 from torchdecopt.network.gossip import Gossip, InTurn, Plan, Relay, Schedule
 from torchdecopt.network.mixing.coded_relay import CodedRelay
 from torchdecopt.network.mixing.coded_wire import CodedWire
-from torchdecopt.network.mixing.pair_wire import PairWire
-from torchdecopt.network.mixing.route import Route, Scratch
-from torchdecopt.network.mixing.streams import Streams, Trip
-from torchdecopt.network.mixing.wire import Wire
+from torchdecopt.network.mixing.exact_wire import ExactWire, Output
+from torchdecopt.network.mixing.message import Message
+from torchdecopt.network.mixing.route import Route
+from torchdecopt.network.mixing.streams import Streams, Wire
+from torchdecopt.network.scratch import Scratch
 from torchdecopt.network.topology import Topology
-from torchdecopt.network.transport import courier
 from torchdecopt.network.transport.channel import Channel
 from torchdecopt.network.transport.label import Label
 
@@ -33,20 +33,10 @@ class Tally(NamedTuple):
     bytes_sent: float = 0.0
 
 
-class Delivery(NamedTuple):
-    """A message that was started. It lives in its mixer's buffers, so ``wait`` before starting another."""
-
-    wait: Callable[[], Streams]
-    hops: int
-
-
 class Mixer:
-    """Opening one is a collective that compares the topology and ``setup`` across ranks.
+    """Building one is a collective that compares the topology and ``setup`` across ranks.
 
     A message's label names this mixer, the round, the exchange within it, and the streams' lengths.
-
-    Attributes:
-        copies: what a codec has told the neighbours so far; ``None`` without a codec.
     """
 
     def __init__(self, backend: Channel, name: str, setup: Mapping[str, Any]) -> None:
@@ -55,9 +45,7 @@ class Mixer:
             backend.agree_on_graph(setup)
             self.name = f"{name} #{backend.gather(next(_numbers))[0]}"
         self.tally = Tally()
-        self.references: ReferenceCache | None = None
         self._exchanges_before, self._subject, self._note = 0, "", ""
-        self._messages: list[str] = []  # the names of this round's coded messages
         self._scratch = Scratch()
         self._weights: Sequence[sparse.csr_array] = ()
         self.regraph(backend.graph)
@@ -78,26 +66,21 @@ class Mixer:
 
     @contextmanager
     def round(self, subject: str = "", note: str = "", counted: bool = True) -> Iterator[None]:
-        """The messages of one round. If the block raises, they are not counted, and the copies are put back.
+        """The messages of one round. If the block raises, they are not counted.
 
         Args:
             subject: what the messages are about; the ranks must agree on it.
             note: joins the error if they do not.
             counted: false for messages between two rounds.
         """
-        before, references = self.tally, self.references
-        put_back = references and references.checkpoint()
-        self._exchanges_before, self._subject, self._note, self._messages = before.exchanges, subject, note, []
+        before = self.tally
+        self._exchanges_before, self._subject, self._note = before.exchanges, subject, note
         try:
             yield
         except BaseException:
             self.restore(before)
-            if put_back:
-                put_back()
             raise
         self.tally = self.tally._replace(rounds=before.rounds + counted)
-        if references and self._messages:
-            references.tidy(self._messages)
 
     def restore(self, tally: Tally) -> None:
         """Set the counters, and this mixer's share of the backend's."""
@@ -105,106 +88,77 @@ class Mixer:
         self.backend.bytes_sent += tally.bytes_sent - self.tally.bytes_sent
         self.tally = tally
 
-    def start(
-        self,
-        streams: Streams,
-        gossip: Gossip,
-        coding: Coding | None = None,
-        *,
-        background: bool = False,
-        in_place: bool = False,
-    ) -> Delivery:
-        """Pack ``streams`` into one message. They must stay as they are until the delivery is awaited.
+    def mix(self, streams: Streams, gossip: Gossip, coding: Coding | None = None, in_place: bool = False) -> Streams:
+        """Gossip ``streams`` in one message, and return the mixed ones.
 
         Args:
-            background: whether the message travels from now on, rather than when it is awaited.
             in_place: without a codec, whether the results replace the streams.
         """
-        plan, trip = self._plan(gossip), self._trip(streams, gossip, coding)
-        wire: Wire | PairWire
-        if coding is None or self.references is None:
-            wire = Wire(streams, plan, trip, self._scratch)
-        elif self.pairs_up(gossip, coding):
-            wire = PairWire(streams, trip, self._scratch, coding, self.references)
-        else:
-            kind = f"{len(streams.values)}+{len(streams.changes)}"
-            self._messages.append(f"{kind}#{sum(name.startswith(kind) for name in self._messages)}")
-            coded = CodedRelay if isinstance(plan, Relay) else CodedWire
-            wire = coded(streams, plan, trip, self._scratch, coding, self.references, self._messages[-1])
-        return self._launch(wire, trip, partial(wire.travel, in_place), background)
+        message = Message(self.routes(gossip), self._scratch)
+        message.add(self.wire(streams, gossip, coding, self._scratch, "in place" if in_place else "mixed"))
+        self.sender(message, describe(streams, gossip, coding and coding.bits))()
+        return message.receive(0)
 
-    def start_parameters(
-        self,
-        parameters: Sequence[Tensor],
-        streams: Streams,
-        gossip: Gossip,
-        coding: Coding,
-        background: bool,
-        not_finite: Callable[[int], None],
-        lean: tuple[Sequence[Tensor], float] | None = None,
-    ) -> Delivery:
-        """Where workers :meth:`pairs_up`, start a message whose value is read straight from the model.
+    def wire(self, streams: Streams, gossip: Gossip, coding: Coding | None, scratch: Scratch, output: Output) -> Wire:
+        """What runs ``gossip`` on ``streams`` in this round, on any graph."""
+        plan, routes = self._plan(gossip), self.routes(gossip)
+        if coding is None:
+            return ExactWire(streams, plan, routes, scratch, output)
+        return (CodedRelay if isinstance(plan, Relay) else CodedWire)(streams, plan, routes, scratch, output, coding)
 
-        The delivery's values are then the parameters' moves, and are valid until the next message.
+    def sender(self, message: Message, content: str, last: bool = True) -> Callable[[], None]:
+        """Label and count ``message``, and return the function that sends it, from any thread.
+
+        Args:
+            last: false if further messages follow with the rest of the model. All count as the same exchanges.
         """
-        assert self.references is not None
-        trip = self._trip(streams._replace(values=[self.references.like]), gossip, coding)
-        wire = PairWire(streams, trip, self._scratch, coding, self.references, parameters, not_finite)
-        if lean is not None:
-            wire.lean(parameters, *lean)
+        label = self._label(content)
+        self._count(message.routes, message.row_bytes, last)
+        self.backend.connect(message.device)
+        return partial(message.travel, label)
 
-        def travel() -> Streams:
-            mixed = wire.travel()
-            return mixed._replace(values=wire.cut(mixed.values[0], parameters))
+    def routes(self, gossip: Gossip) -> list[Route]:
+        """The route of each exchange that ``gossip`` makes in this round."""
+        plan, rounds = self._plan(gossip), self.tally.rounds
+        if isinstance(plan, Relay):
+            return [self._route(f"{gossip}{hop}", w) for hop, w in enumerate((*plan.inward, *plan.outward))]
+        if isinstance(plan, InTurn):
+            return [self._graph(rounds * plan.steps + hop) for hop in range(plan.steps)]
+        return [self._graph(rounds)] * len(plan.terms)
 
-        return self._launch(wire, trip, travel, background)
-
-    def pairs_up(self, gossip: Gossip, coding: Coding) -> bool:
-        """Whether a round is one message, whose every exchange is the plain mean of pairs."""
+    def pairwise(self, gossip: Gossip) -> bool:
+        """Whether every exchange of ``gossip`` is the plain mean of pairs of workers."""
         plan = self._plan(gossip)
-        plain = isinstance(plan, InTurn) or plan == Schedule(((1.0, 0.0, 0.0),))
-        return coding.stochastic and plain and self.topology.pairwise
+        return self.topology.pairwise and (isinstance(plan, InTurn) or plan == Schedule(((1.0, 0.0, 0.0),)))
 
     def flood(self, values: Tensor) -> list[float]:
         """The maximum of each column over all workers, at the price of a diameter of small exchanges."""
-        trip = Trip(self._label("maxima"), [self._graph(step) for step in range(self.topology.diameter)])
-        self._count(trip, lambda hop: values[0].nbytes)
+        label = self._label(f"maxima, {values[0].nbytes} bytes of {values.dtype}")
+        routes = [self._graph(step) for step in range(self.topology.diameter)]
+        self._count(routes, [values[0].nbytes] * len(routes))
         self.backend.connect(values.device)
         if self.present is not None:
             return values[self.present].amax(0).tolist()
-        for hop, route in enumerate(trip.routes):
-            values = route.maxima(values, trip.fetch(hop, values), values.shape[1])
+        for hop, route in enumerate(routes):
+            sources = values.new_empty(len(route.sources), values.shape[1])
+            route.fetch(values, sources, label._replace(step=label.step + hop))
+            values = route.maxima(values, sources, values.shape[1])
         return values[0].tolist()
 
-    def _launch(self, wire: Wire | PairWire, trip: Trip, travel: Callable[[], Streams], background: bool) -> Delivery:
-        self._count(trip, wire.row_bytes)
-        self.backend.connect(wire.device)
-        if background and self.backend.world_size > 1:
-            travel = courier.dispatch(travel, wire.device).result
-        return Delivery(travel, len(trip.routes))
+    def state_dict(self) -> dict[str, Any]:
+        """The counters."""
+        return self.tally._asdict()
 
-    def _count(self, trip: Trip, row_bytes: Callable[[int], int]) -> None:
+    def _count(self, routes: Sequence[Route], row_bytes: Sequence[int], last: bool = True) -> None:
         rounds, exchanges, total = self.tally
-        for hop, route in enumerate(trip.routes):
-            total += route.messages_per_worker * row_bytes(hop)
-        self.restore(Tally(rounds, exchanges + len(trip.routes), total))
+        for route, size in zip(routes, row_bytes, strict=True):
+            total += route.messages_per_worker * size
+        self.restore(Tally(rounds, exchanges + last * len(routes), total))
 
     def _plan(self, gossip: Gossip) -> Plan:
         if gossip not in self._plans:
             self._plans[gossip] = gossip.plan(self.topology)
         return self._plans[gossip]
-
-    def _trip(self, streams: Streams, gossip: Gossip, coding: Coding | None) -> Trip:
-        plan, rounds = self._plan(gossip), self.tally.rounds
-        if isinstance(plan, Relay):
-            routes = [self._route(f"{gossip}{hop}", w) for hop, w in enumerate((*plan.inward, *plan.outward))]
-        elif isinstance(plan, InTurn):
-            routes = [self._graph(rounds * plan.steps + hop) for hop in range(plan.steps)]
-        else:
-            routes = [self._graph(rounds)] * len(plan.terms)
-        counts = [len(kind) for kind in streams[:2]] + [sum(a.shape[1] for a in kind) for kind in streams[2:]]
-        bits = f" in {coding.bits} bits" if coding else ""
-        return Trip(self._label(f"streams {'+'.join(map(str, counts))} by {gossip}{bits}"), routes)
 
     def _label(self, content: str) -> Label:
         rounds, exchanges, _ = self.tally
@@ -220,3 +174,9 @@ class Mixer:
         if name not in self._routes:
             self._routes[name] = Route(name, self.backend, self.topology, matrix, self._scratch)
         return self._routes[name]
+
+
+def describe(streams: Streams, gossip: Gossip, bits: int | None) -> str:
+    """For a message's label: what fixes its meaning, apart from the parameters that it is about."""
+    counts = [len(kind) for kind in streams[:2]] + [sum(a.shape[1] for a in kind) for kind in streams[2:]]
+    return f"streams {'+'.join(map(str, counts))} by {gossip}" + (f" in {bits} bits" if bits else "")

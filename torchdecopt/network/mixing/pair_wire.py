@@ -1,123 +1,132 @@
-"""Coded gossip where each worker has one peer an exchange: the cheapest kind, in time and in memory."""
+"""Coded gossip where each worker has one peer in an exchange: the cheapest kind, in time and in memory."""
 
 from collections.abc import Callable, Sequence
 
 import torch
 from torch import Tensor
 
-from torchdecopt.network.compression import packing
 from torchdecopt.network.compression.codec import BlockCode
+from torchdecopt.network.compression.frame import Frame
 from torchdecopt.network.compression.moment_code import LogCode
-from torchdecopt.network.compression.references import Coding, ReferenceCache
-from torchdecopt.network.mixing.route import Scratch
-from torchdecopt.network.mixing.streams import Streams, Trip
+from torchdecopt.network.compression.references import Coding
+from torchdecopt.network.mixing.route import Route
+from torchdecopt.network.mixing.streams import Exchanges, Streams
+from torchdecopt.network.scratch import Scratch, temporary
 
 
 class PairWire:
-    """Two peers share one copy ``m``. Each sends ``q = Q(x − m)``, and then::
+    """Two peers share one reference ``m``. Each sends ``q = Q(x − m)``, and then::
 
         x ← x + (q_peer − q_own) / 2;   m ← m + (q_own + q_peer) / 2
 
-    The copies change in place, so a round on this wire must not fail after its message.
+    The values and changes come padded, and must stay as they are until the first exchange is encoded. For both, the
+    result is ``mix(a) − a``. While a single exchange is under way, the wire holds only codes.
 
     Args:
-        parameters: in place of values, the model's own tensors. ``travel`` then returns as its only value
-            their padded moves, which :meth:`cut` takes apart.
-        not_finite: is told the row of a worker that has a NaN or an Inf, before anything is sent or changed.
+        scratch: holds the streams between several exchanges, and then the result.
+        moments: reads the second moments again when the peer's have arrived. What it returns is mixed in place.
+
+    Attributes:
+        peaks: once the first exchange is encoded, a number per worker that is finite only if its streams were.
     """
+
+    peaks: Tensor
 
     def __init__(
         self,
         streams: Streams,
-        trip: Trip,
+        routes: Sequence[Route],
         scratch: Scratch,
         coding: Coding,
-        references: ReferenceCache,
-        parameters: Sequence[Tensor] = (),
-        not_finite: Callable[[int], None] | None = None,
+        moments: Callable[[], Tensor] | None,
     ) -> None:
-        self._streams, self._trip, self._coding, self._references = streams, trip, coding, references
-        like, blocks, self._not_finite = references.like, coding.blocks, not_finite
-        coded = [*streams.values, *streams.changes]
-        self._values = len(streams.values) or 1
-        self._message = scratch.get("message", len(like), max(1, len(coded)) * blocks.width, like)
-        self.device, self._scratch, self._code = like.device, scratch, BlockCode(coding.bits, like.dtype)
-        if parameters:
-            torch._foreach_copy_(self.cut(self._message, parameters), list(parameters))
-            blocks.clear_gaps(self._message)
-        for rows, out in zip(coded, self._message.split(blocks.width, 1), strict=False):
-            blocks.pad(rows, out)
-        self._raw = torch.cat([like, *streams.statistics, *streams.maxima], 1)
-        self._moments = torch.cat([like, *streams.moments], 1)
-
-    def cut(self, padded: Tensor, parameters: Sequence[Tensor]) -> list[Tensor]:
-        """Views of ``padded`` in the shapes of the parameters."""
-        shapes = [p.shape for p in parameters]
-        return self._scratch.views(
-            (padded.data_ptr(), *shapes),
-            lambda: [view.view(shape) for view, shape in zip(self._coding.blocks.views(padded), shapes, strict=True)],
+        self._routes, self._scratch, self._coding, self._read_moments = routes, scratch, coding, moments
+        self._like, self._values = coding.references.like, len(streams.values)
+        coded, exact = [*streams.values, *streams.changes], [*streams.statistics, *streams.maxima]
+        self._width, self._streams = coded[0].shape[1], len(coded)
+        self._statistics, self._maxima = ([a.shape[1] for a in kind] for kind in (streams.statistics, streams.maxima))
+        self._exact = torch.cat(exact, 1) if exact else self._like
+        self._moments = streams.moments[0] if streams.moments else None
+        self._frame = Frame(
+            BlockCode(coding.bits, self._like.dtype),
+            self._streams * self._width,
+            self._exact.shape[1],
+            0 if self._moments is None else self._moments.shape[1],
         )
-
-    def lean(self, parameters: Sequence[Tensor], earlier: Sequence[Tensor], share: float) -> None:
-        """Send the parameters as they will be if they go on by ``share`` of their move from ``earlier``."""
-        torch._foreach_lerp_(self.cut(self._message, parameters), list(earlier), -share)
+        self._message: Tensor | None
+        if len(routes) > 1:  # later exchanges may run on another thread, while the streams' memory is reused
+            self._message = torch.cat(coded, 1, out=self._buffer("message"))
+            self._moments = None if self._moments is None else self._copy_of(self._moments)
+        else:
+            self._message = coded[0] if len(coded) == 1 else torch.cat(coded, 1, out=self._buffer("moves"))
 
     def row_bytes(self, hop: int) -> int:
         """The size of what a worker sends to its peer."""
-        raw = packing.aligned(self._raw.shape[1] * self._raw.element_size())
-        return self._code.size(self._message.shape[1]) + raw + LogCode().size(self._moments.shape[1])
+        return self._frame.size
 
-    def travel(self, in_place: bool = False) -> Streams:
-        """Make the exchanges, and return the mixed streams."""
-        hops, streams, blocks = len(self._trip.routes), self._streams, self._coding.blocks
-        if hops == 1:
-            total = self._exchange(0, self._message)
-        else:
-            total, spare = torch.zeros_like(self._message), torch.empty_like(self._message)
-            for hop in range(hops):
-                total += self._exchange(hop, torch.add(self._message, total, out=spare))
-            del spare
-        raw = iter(self._raw.split([a.shape[1] for a in (*streams.statistics, *streams.maxima)] or 1, 1))
-        statistics, moments = [next(raw) for _ in streams.statistics], [self._moments] * len(streams.moments)
-        if not streams.values:
-            return Streams([total], (), statistics, moments, [next(raw) for _ in streams.maxima])
-        moves = [blocks.unpad(part) for part in total.split(blocks.width, 1)]
-        values = [move.add_(a) for move, a in zip(moves, streams.values, strict=False)]
-        return Streams(values, moves[len(values) :], statistics, moments, [next(raw) for _ in streams.maxima])
+    def exchanges(self) -> Exchanges[Streams]:
+        """Go through the exchanges, and return the moves and the other streams, mixed."""
+        total = yield from self._single() if len(self._routes) == 1 else self._in_turn()
+        moves = total.split(self._width, 1) if self._streams > 1 else [total]
+        exact = self._exact.split([*self._statistics, *self._maxima], 1) if self._frame.exact else ()
+        statistics, maxima = exact[: len(self._statistics)], exact[len(self._statistics) :]
+        moments = () if self._moments is None else [self._moments]
+        return Streams(moves[: self._values], moves[self._values :], statistics, moments, maxima)
 
-    def _exchange(self, hop: int, x: Tensor) -> Tensor:
-        """Turn ``x`` into its move."""
-        route, coding = self._trip.routes[hop], self._coding
-        name, shared = self._references.of_pair(
-            route.name, route.period, route.sources[route.own], self._values, coding
-        )
-        values = x if shared.shape == x.shape else x[:, : shared.shape[1]]
-        values -= shared
-        codes = self._code.round(x)
-        if self._not_finite and not (finite := codes.steps.flatten(1).isfinite().all(1)).all():
-            self._not_finite(int(finite.int().argmin()))
-        moments = LogCode().encode(self._moments) if self._moments.shape[1] else []
-        sent = packing.joined([*self._code.pack(codes), self._raw, *moments])
-        heard, (peers, half) = self._trip.fetch(hop, sent), route.peers(x)
-        if (len(sent), len(heard)) == (1, 2):  # a rank of one worker needs no copy
-            heard = heard[1 - route.own.start, None]
-        else:
-            if heard is not sent:
-                heard[route.own] = sent
-            heard = heard.index_select(0, peers)
-        del sent
-        self._code.decode_pair(codes, packing.Fields(heard), half, x, shared)
-        del codes  # a quarter of a model
-        if coding.chosen is not None:
-            self._references.put(name, shared, coding)
-        self._mix_the_rest(heard[:, self._code.size(x.shape[1]) :], half[:, 0])
-        return x
+    def _single(self) -> Exchanges[Tensor]:
+        (route,) = self._routes
+        heard = yield self._encode_and_release(route)
+        self._moments = self._read_moments() if self._read_moments else None
+        return self._decode(route, heard, self._buffer("moves"))
 
-    def _mix_the_rest(self, heard: Tensor, weight: Tensor) -> None:
-        fields, raw = packing.Fields(heard), self._raw
-        if raw.shape[1]:
-            theirs, body = fields.take(raw.shape[1], raw.dtype), sum(a.shape[1] for a in self._streams.statistics)
-            mean = raw[:, :body] + (theirs[:, :body] - raw[:, :body]) * weight
-            self._raw = torch.cat([mean, raw[:, body:].maximum(theirs[:, body:])], 1)
-        if self._moments.shape[1]:
-            LogCode().move_towards(fields, self._moments, weight[..., None])
+    def _encode_and_release(self, route: Route) -> Tensor:
+        assert self._message is not None
+        sent = self._encode(route, self._message)
+        self._message = self._moments = None
+        return sent
+
+    def _in_turn(self) -> Exchanges[Tensor]:
+        assert self._message is not None
+        message, total = self._message, self._buffer("moves")
+        for hop, route in enumerate(self._routes):
+            heard = yield self._encode(route, torch.add(message, total, out=_temporary(message)) if hop else message)
+            if hop:
+                total += self._decode(route, heard, _temporary(message))
+            else:
+                self._decode(route, heard, total)
+        return total
+
+    def _encode(self, route: Route, x: Tensor) -> Tensor:
+        reference = self._reference(route)
+        codes = self._frame.code.round(x, reference)
+        self.peaks = codes.steps.abs().amax((1, 2))
+        return self._frame.pack(codes, self._exact, self._moments)
+
+    def _decode(self, route: Route, heard: Tensor, move: Tensor) -> Tensor:
+        (rows, weights), reference, count = route.pairs(self._like), self._reference(route), len(move)
+        codes, exact, moments = self._frame.unpack(heard.index_select(0, rows))
+        self._frame.code.decode_pair(codes._replace(steps=codes.steps * weights), move, reference)
+        if self._coding.chosen is not None:
+            self._coding.references.put(f"pair/{route.name}", reference, self._coding)
+        if self._frame.exact:
+            sizes = [sum(self._statistics), sum(self._maxima)]
+            (own, own_maxima), (peer, peer_maxima) = self._exact.split(sizes, 1), exact[count:].split(sizes, 1)
+            own += (peer - own) * weights[:count, 0]
+            own_maxima.clamp_(min=peer_maxima)
+        if self._moments is not None:
+            LogCode().move_towards(moments[count:], self._moments, weights[:count])
+        return move
+
+    def _reference(self, route: Route) -> Tensor:
+        hosted, coding = route.sources[route.own], self._coding
+        return coding.references.of_pair(f"pair/{route.name}", route.period, hosted, self._values, coding.chosen)
+
+    def _buffer(self, name: str) -> Tensor:
+        return self._scratch.get(name, len(self._like), self._frame.coded, self._like)
+
+    def _copy_of(self, moments: Tensor) -> Tensor:
+        return self._scratch.like("moments", moments).copy_(moments)
+
+
+def _temporary(like: Tensor) -> Tensor:
+    return temporary("pair", like.shape, like)

@@ -1,7 +1,6 @@
 """One exchange: fetch the neighbours' rows, and combine them with one sparse matrix."""
 
 import warnings
-from collections.abc import Callable
 from itertools import pairwise
 
 import numpy as np
@@ -9,6 +8,7 @@ import torch
 from scipy import sparse
 from torch import Tensor
 
+from torchdecopt.network.scratch import Scratch
 from torchdecopt.network.topology import Topology
 from torchdecopt.network.transport.channel import Channel
 from torchdecopt.network.transport.label import Label
@@ -28,42 +28,11 @@ def column_slices(x: Tensor) -> list[slice]:
     return [slice(start, min(start + size, width)) for start in range(0, width, size)]
 
 
-class Scratch:
-    """Named buffers that are allocated once and reused."""
-
-    def __init__(self) -> None:
-        self._buffers: dict[object, Tensor] = {}
-        self._views: tuple[object, list[Tensor]] = None, []
-
-    def get(self, name: object, rows: int, width: int, like: Tensor) -> Tensor:
-        """An uninitialised contiguous ``[rows, width]`` tensor."""
-        buffer = self._buffers.get(name)
-        size = rows * width
-        if buffer is None or len(buffer) < size or (buffer.dtype, buffer.device) != (like.dtype, like.device):
-            # The slack is for the scalars that piggyback on some exchanges.
-            buffer = self._buffers[name] = like.new_empty(size + 64 * rows)
-            self._views = None, []
-        return buffer[:size].view(rows, width)
-
-    def like(self, name: object, like: Tensor) -> Tensor:
-        """An uninitialised contiguous tensor in the shape of ``like``."""
-        return self.get(name, len(like), like.shape[1], like)
-
-    def views(self, key: object, cut: Callable[[], list[Tensor]]) -> list[Tensor]:
-        """What ``cut`` makes of a buffer, kept for as long as ``key`` stays the same."""
-        if self._views[0] != key:
-            self._views = key, cut()
-        return self._views[1]
-
-    def __reduce__(self) -> tuple[type, tuple[()]]:
-        return Scratch, ()  # a copy needs none of the contents
-
-
 class Route:
     """The hosted workers' part of one mixing matrix, with the messages that it needs.
 
     The rows that the hosted workers read, their own included, are the ``sources``, in worker order;
-    ``own`` is where the hosted ones lie among them.
+    ``own`` is where the hosted ones lie among them. ``ranks`` are the other ranks that take part.
     """
 
     def __init__(
@@ -89,7 +58,7 @@ class Route:
                 self._inbox[peer] = span
             if wanted := np.unique(links[start:stop, first:last].indices).tolist():
                 self._outbox[peer] = wanted
-        self._peers = sorted({*self._inbox, *self._outbox})
+        self.ranks = sorted({*self._inbox, *self._outbox})
         self._operators: dict[tuple[str, torch.dtype, torch.device], list[tuple[slice, Tensor, Tensor]]] = {}
         self._edges = torch.tensor(np.stack(self._links.tocoo().coords), dtype=torch.int64)
         self._pairing: tuple[Tensor, Tensor] | None = None
@@ -99,20 +68,20 @@ class Route:
         targets, sources = self._edges.to(like.device)
         return targets, sources, like.new_tensor(self._links.tocoo().data)
 
-    def peers(self, like: Tensor) -> tuple[Tensor, Tensor]:
-        """On a matching: each hosted worker's peer among the sources, and its weight as ``[workers, 1, 1]``.
+    def pairs(self, like: Tensor) -> tuple[Tensor, Tensor]:
+        """On a matching: the hosted workers' rows among the sources followed by their peers', and each pair's weight.
 
-        A worker that sits out has itself, with the weight 0.
+        A worker without a peer has itself, with the weight 0. The weights are ``[2 · workers, 1, 1]``.
         """
         if self._pairing is None or (self._pairing[1].dtype, self._pairing[1].device) != (like.dtype, like.device):
             targets, sources, weights = self.edges(like)
-            peers = torch.arange(self.own.start, self.own.stop, device=like.device).index_copy(0, targets, sources)
-            self._pairing = peers, like.new_zeros(len(peers)).index_copy(0, targets, weights).view(-1, 1, 1)
+            own = torch.arange(self.own.start, self.own.stop, device=like.device)
+            weights = like.new_zeros(len(own)).index_copy(0, targets, weights)
+            self._pairing = torch.cat([own, own.index_copy(0, targets, sources)]), weights.repeat(2).view(-1, 1, 1)
         return self._pairing
 
-    def fetch(self, x: Tensor, label: Label) -> Tensor:
-        """Trade messages; return the sources, in which the hosted rows may still be unset."""
-        sources = self._scratch.get(("sources", x.dtype), len(self.sources), x.shape[1], x) if self._inbox else x
+    def fetch(self, x: Tensor, sources: Tensor, label: Label) -> None:
+        """Send the hosted rows ``x`` to the other ranks, and fill their rows of ``sources``."""
         sends = {}
         for peer, rows in self._outbox.items():
             if rows[-1] - rows[0] + 1 == len(rows):
@@ -121,8 +90,7 @@ class Route:
                 packed = self._scratch.get((peer, x.dtype), len(rows), x.shape[1], x)
                 sends[peer] = torch.index_select(x, 0, torch.tensor(rows, device=x.device), out=packed)
         receives = {peer: sources[span] for peer, span in self._inbox.items()}
-        self._backend.deliver_labelled(label, self._peers, sends, receives)
-        return sources
+        self._backend.deliver_labelled(label, self.ranks, sends, receives)
 
     def combine(self, x: Tensor, sources: Tensor, out: Tensor, columns: slice, change: bool) -> None:
         """Write a column slice of ``W x`` to ``out`` or, with ``change``, of ``Σ_j w_ij (x_j − x_i)``.

@@ -1,19 +1,20 @@
-"""What a message holds, and the trip on which it is sent."""
+"""What a message holds, and the interface of whatever turns that into bytes and back."""
 
-from collections.abc import Sequence
-from typing import NamedTuple
+from collections.abc import Generator, Sequence
+from typing import NamedTuple, Protocol, TypeVar
 
 from torch import Tensor
 
-from torchdecopt.network.mixing.route import Route
-from torchdecopt.network.transport.label import Label
+T = TypeVar("T")
+# Yields the hosted workers' rows for each exchange, and is sent the rows of that exchange's sources in return.
+Exchanges = Generator[Tensor, Tensor, T]
 
 
 class Streams(NamedTuple):
-    """The ``[workers, k]`` tensors of one message, by what becomes of them.
+    """The ``[workers, k]`` tensors of one message, by what gossip does to them.
 
     Attributes:
-        values: each ``a`` becomes ``mix(a)``. Like the changes, they are as wide as the model.
+        values: each ``a`` becomes ``mix(a)``. Like the changes, they have a column for each parameter entry.
         changes: each ``a`` becomes ``mix(a) − a``, whose sum over the workers is zero to the precision of
             that difference rather than of ``a``. Corrections built from it do not drift.
         statistics: mixed with ``W`` itself whatever the polynomial, so that variances stay positive. They
@@ -29,15 +30,11 @@ class Streams(NamedTuple):
     maxima: Sequence[Tensor] = ()
 
 
-class Trip:
-    """The exchanges of one message. It knows all that it needs, so it can run on another thread."""
+class Wire(Protocol):
+    """Runs a gossip operator on some streams. It only computes; a ``Message`` sends what it yields."""
 
-    def __init__(self, label: Label, routes: Sequence[Route]) -> None:
-        self.routes, self.round = routes, label.round or 0
-        self._label = label
+    def row_bytes(self, hop: int) -> int:
+        """The size of what a worker sends to one neighbour in an exchange."""
 
-    def fetch(self, hop: int, rows: Tensor) -> Tensor:
-        """Make an exchange; returns the route's sources."""
-        label = self._label
-        content = f"{label.content}, {rows.shape[1] * rows.element_size()} bytes of {rows.dtype}"
-        return self.routes[hop].fetch(rows, label._replace(content=content, step=label.step + hop))
+    def exchanges(self) -> Exchanges[Streams]:
+        """Go through the exchanges, and return the mixed streams."""

@@ -1,0 +1,328 @@
+"""The minibatch engine: each call of ``step()`` is one inner step, and every so many end with gossip."""
+
+from collections.abc import Callable, Iterator, Sequence
+from contextlib import contextmanager, suppress
+from functools import partial
+from typing import Any
+
+import torch
+from torch import Tensor
+
+from torchdecopt.engine.driver import Driver, undone_on_failure
+from torchdecopt.engine.membership import joining
+from torchdecopt.engine.options import RunOptions
+from torchdecopt.engine.params import groups
+from torchdecopt.engine.params.buffers import Buffers
+from torchdecopt.engine.params.layout import Groups, Layout
+from torchdecopt.engine.serialization import resuming
+from torchdecopt.engine.serialization.saved import Saved
+from torchdecopt.engine.state import Role, flatten, with_role, with_rows
+from torchdecopt.engine.stepwise.model import FragmentedModel
+from torchdecopt.engine.stepwise.moments import MomentSharing
+from torchdecopt.engine.stepwise.outbox import Outbox
+from torchdecopt.engine.stepwise.progress import Progress
+from torchdecopt.engine.stepwise.rescaling import Rescaling
+from torchdecopt.engine.stepwise.rule import StepwiseRule
+from torchdecopt.errors import GossipError
+from torchdecopt.network.mixing.poll import Polls, Questions
+from torchdecopt.network.topology import Topology
+
+
+class StepwiseDriver(Driver[StepwiseRule[Any]]):
+    """Decides what each call does, and leaves the arithmetic to a ``FragmentedModel``.
+
+    Attributes:
+        joined: the ``join()`` block in force.
+    """
+
+    model: FragmentedModel
+
+    def __init__(
+        self, name: str, rule: StepwiseRule[Any], param_groups: Groups, buffers: Buffers, options: RunOptions
+    ) -> None:
+        self.rescaling = Rescaling(rule.inner.adapter, options.rescale, rule.settings.get("outer_momentum", 0))
+        if options.share_moments and not rule.inner.adapter.has_second_moments:
+            raise ValueError("this inner optimizer has no second moments to share, as Adam has; drop share_moments")
+        self.progress = Progress()
+        self.joined: joining.Join | None = None
+        self._outbox: Outbox | None = None  # under overlap, until its messages have been awaited
+        self._buffer_moves: Tensor | None = None  # under overlap, what they add to the buffers
+        super().__init__(name, rule, param_groups, buffers, options)
+
+    @property
+    def local_steps(self) -> int:
+        return self.rule.steps
+
+    @property
+    def steps(self) -> int:
+        return self.mixer.tally.rounds * self.rule.steps + self.progress.phase
+
+    @property
+    def lr_factor(self) -> float:
+        return self.rescaling.factor
+
+    @lr_factor.setter
+    def lr_factor(self, factor: float) -> None:
+        self.rescaling.factor = factor
+
+    def _step(self, closure: Callable[..., Any] | None, scale: Tensor | None, overflow: bool) -> Any:
+        """Take one inner step unless its gradients overflowed, and the round's gossip if that step was its last."""
+        keys, loss, progress = self.follow_parameters(), None, self.progress
+        if closure is not None:
+            with undone_on_failure(self.buffers.checkpoint()), torch.enable_grad():
+                loss = closure()
+            keys = self.follow_parameters()  # the closure may have frozen or unfrozen some
+        if not keys:
+            return loss
+        self.buffers.require_holding(self.layout.params)
+        trainable, last = set(keys), progress.phase + 1 >= self.rule.steps
+        if scale is not None and not self.model.corrects:
+            groups.unscale(self.groups, scale)
+            scale = None
+        with undone_on_failure(self.record_parameters):
+            if overflow or all(slot.param.grad is None for slot in self.layout.slots if slot.key in trainable):
+                self.apply_pending(self.layout.keys)
+            else:
+                self._inner_step(trainable, scale, last)
+        if scale is not None:  # only after the step has read them, since a gradient in half precision loses digits
+            groups.unscale(self.groups, scale)
+        progress.phase += 1
+        progress.trainable |= trainable
+        self.grad_evals, self.parameters.last_trained = self.grad_evals + 1, keys
+        if last:
+            self._end_round(left=False, overflow=overflow)
+        return loss
+
+    def _inner_step(self, keys: set[int], scale: Tensor | None, last: bool) -> None:
+        inner, model, first = self.rule.inner, self.model, not self.progress.stepped
+        self._wait()
+        self.progress.count(keys)
+        if first:
+            inner.begin_round()
+        peak_lr, batches = self.parameters.peak_lr or 0.0, model.batches()
+        for batch in batches:
+            slots, directions = model.before_step(batch, keys, self.progress.taken, first, scale, self.groups, peak_lr)
+            with inner.lengthened(self.lr_factor, self.groups):
+                inner.step(slots, directions, self.groups, whole=len(batches) == 1)
+            model.after_step(batch, record=not last)
+        self._add_buffer_moves()
+
+    def _end_round(self, left: bool, overflow: bool) -> None:
+        """Gossip. A rank that has ``left`` a join has taken no step."""
+        progress, join = self.progress, self.joined
+        # A rank that has left a join cannot know what the others freeze, so there every parameter travels.
+        part = self.layout.only(self.layout.keys if join else progress.trainable)
+        if not left and part is not self.layout:
+            self.record_parameters()
+        if left or part is not self.layout:
+            self.apply_pending(part.keys)
+        recorded = False
+        try:
+            presence, polls, stepped = None, self.new_polls(), progress.stepped
+            if join is not None and join.thinned:
+                presence = self.layout.zeros(1) + (stepped or not left)
+                join.vectors_before = join.vectors_before or [
+                    {key: rows.clone() for key, rows in with_role(fragment.state, Role.VECTOR).items()}
+                    for fragment in self.model.fragments
+                ]
+            if join is not None:
+                join.before_round(polls, left, progress.trainable)
+            if not stepped:
+                self.rule.inner.begin_round()
+            self.rescaling.sample(stepped and not overflow)
+            neutral = stepped or overflow or (left and presence is None)
+            self.take_round(part, partial(self._gossip, part, polls, presence, neutral))
+            recorded = part is self.layout and bool(self.members.workers)
+        finally:
+            if not recorded:
+                self.record_parameters()
+            progress.next_round()
+
+    def _gossip(self, part: Layout, polls: Polls, presence: Tensor | None, neutral: bool) -> None:
+        if self.rule.inner.alone:
+            return self._arrived(polls, None)
+        model, keys = self.model, set(part.keys)
+        self.rule.plan_round(model.finish_steps(keys, self.progress.taken, neutral))
+        moments = self._moments.turn(part, self.groups, self.rule.steps, self.mixer) if self._moments else {}
+        rescaling = self.rescaling if self.rescaling.measures else None
+        late = self.options.overlap and presence is None
+        arrived = partial(self._arrived, polls, late=late)
+        outbox = Outbox(self, part, self.rule.gossip, polls, presence, model.scratch, moments, rescaling, arrived)
+        self._outbox, lookahead = outbox if late else None, 0.0
+        if late and outbox.paired and self.rule.sends_parameters and all(p.requires_grad for p in self.layout.params):
+            # The message is used a step later, when the optimizer's momentum will have repeated a share of the last
+            # step. Half of that did best: the rest is stale noise.
+            lookahead = self.rule.inner.adapter.momentum(self.groups[0]) / 2
+        model.gossip(keys, outbox, lookahead)
+        self.rule.end_round()
+
+    def _arrived(self, polls: Polls, buffers: tuple[Tensor, Tensor] | None, late: bool = False) -> None:
+        if self.joined is not None:
+            self.joined.hear(polls)
+        self.polls = polls.under_way
+        if buffers is not None and late:  # they have been in use meanwhile
+            self._buffer_moves = (buffers[1] - buffers[0]).nan_to_num_(0, 0, 0)
+        elif buffers is not None:
+            self.buffers.write(buffers[1])
+
+    def _wait(self) -> None:
+        """Wait for the messages that are under way, without decoding them."""
+        outbox, self._outbox = self._outbox, None
+        try:
+            with undone_on_failure(self.model.drop_pending):
+                if outbox is not None:
+                    outbox.wait()
+        except GossipError as error:
+            self.roster.lose_message(error)
+
+    def _add_buffer_moves(self) -> None:
+        moves, self._buffer_moves = self._buffer_moves, None
+        if moves is not None and (now := self.buffers.read(moves)) is not None and now.shape == moves.shape:
+            self.buffers.write(now + moves)
+
+    def await_message(self) -> None:
+        with torch.inference_mode(False), torch.no_grad():  # a validation loop may be the one to ask
+            self._wait()
+            self.model.receive_pending()
+
+    def drop_message(self) -> None:
+        with suppress(GossipError):
+            self._wait()
+
+    @torch.no_grad()
+    def apply_pending(self, moving: Sequence[int]) -> None:
+        self._wait()
+        self.model.apply_pending(set(moving), self.groups, self.model.fragments)
+        self._add_buffer_moves()
+
+    @torch.no_grad()
+    def record_parameters(self) -> None:
+        self.model.record()
+
+    @contextmanager
+    def join(self) -> Iterator[None]:
+        """See ``DecentralizedOptimizer.join``."""
+        if self.roster.changing:
+            raise RuntimeError("join() needs a fixed set of workers; here one that has no more data simply leaves")
+        if self.joined is not None:
+            raise RuntimeError("join() is already in force; do not nest it")
+        resuming.settle(self)
+        self.follow_parameters()
+        self.await_message()
+        # Without a correction, gossip goes on towards the right optimum, and so keeps a codec's savings.
+        self.joined = joining.Join(
+            self.mixer, self._serve, self.layout.zeros(1), self.rule.tracks or not self.options.codec
+        )
+        try:
+            with self.joined.block():
+                yield
+            if self.joined.uneven:
+                self._reunite(self.joined)
+        finally:
+            self.joined = None
+            self.polls.pop(joining.POLL, None)
+
+    @torch.no_grad()
+    def _serve(self) -> None:
+        """Take part in a round as a rank that has left a join."""
+        self.follow_parameters()
+        self._end_round(left=True, overflow=False)
+        self.apply_pending(self.layout.keys)  # with nothing to compute meanwhile, wait at once
+
+    def _reunite(self, join: joining.Join) -> None:
+        """After a join in which some ranks trained on without the others."""
+        # All have data again, so the corrections among all hold again.
+        for fragment, before in zip(self.model.fragments, join.vectors_before or (), strict=False):
+            for key, rows in with_role(fragment.state, Role.VECTOR).items():
+                rows.copy_(before[key])
+        for slot, trained in zip(self.layout.slots, join.trained_anywhere(self.layout.keys), strict=True):
+            if trained and slot.lagging:  # a rank may have left while other parameters had their turn
+                slot.overwrite(slot.value())
+
+    def regraph(self, graph: Topology) -> None:
+        super().regraph(graph)
+        self.rescaling.regraph(graph)
+
+    def values(self) -> Iterator[Tensor]:
+        for fragment in self.model.fragments:
+            with torch.no_grad():
+                x = fragment.refresh(store=False)
+            yield x
+
+    def corrections(self) -> list[Tensor]:
+        return [h for fragment in self.model.fragments if (h := self.rule.correction(fragment.state)) is not None]
+
+    def set_corrections(self, corrections: Sequence[Tensor]) -> None:
+        for own, h in zip(self.corrections(), corrections, strict=True):
+            own.copy_(h)
+
+    def correction(self) -> Tensor | None:
+        whole: list[Tensor] = []
+        for fragment, h in zip(self.model.fragments, self.corrections(), strict=False):
+            fragment.placement.put(h, whole, h.device)
+        return torch.stack(whole) if whole else None
+
+    @contextmanager
+    def keeping_state(self, rows: Tensor) -> Iterator[None]:
+        model, entries = self.model, self.rule.state_dict()
+        kept = [(tensor, tensor[rows]) for fragment in model.fragments for tensor in flatten(fragment.state).values()]
+        yield
+        if self.model is model:
+            self.rule.load_state_dict(with_rows(self.rule.state_dict(), rows, entries))
+            for tensor, own in kept:
+                tensor.index_copy_(0, rows, own)
+
+    def tuning(self) -> dict[str, float | None]:
+        lr, values = self.groups[0].get("lr"), self.rule.tuning()
+        lam = {"lam": values.pop("lam")} if "lam" in values else {}
+        factor = self.lr_factor if self.options.rescale else None
+        return {**lam, "lr": None if lr is None else float(lr), **values, "lr_factor": factor}
+
+    def _init_state(self) -> None:
+        vars(self).pop("model", None)  # so that two states are never held at once
+        self._moments = self._outbox = self._buffer_moves = None
+        self.compression.caches = ()
+        self.rule.restart()
+        self.model = model = FragmentedModel(self.rule, self.layout, self.options, self.accelerated)
+        caches = [fragment.references for fragment in model.fragments if fragment.references]
+        self.compression.bind(caches, [fragment.pieces for fragment in model.fragments], self.layout.sizes)
+        if self.options.share_moments:
+            self._moments = MomentSharing(self.rule.inner, model.fragments, model.scratch)
+        self.progress.follow(self.layout)
+        self.rescaling.restart(self.layout, self.mixer.topology)
+        if self.joined is not None:
+            self.joined.vectors_before = None
+
+    def _state_entries(self) -> dict[str, Any]:
+        return {
+            **self.rule.state_dict(),
+            **self.progress.state_dict(),
+            **self.rescaling.state_dict(),
+            **self.model.state_dict(self.layout.intact(self.groups)),
+            **({} if self._buffer_moves is None else {"late/buffers": self._buffer_moves}),
+        }
+
+    def _state_loader(self, saved: Saved, layout: Layout) -> Callable[[], None]:
+        loaders = [self.progress.loader(saved, layout), self.rescaling.loader(saved, layout)]
+        if saved.whole:
+            own = {key: 0.0 if isinstance(value, Tensor) else value for key, value in self.rule.state_dict().items()}
+            entries, fill = saved.like(own, layout.zeros(1)), FragmentedModel.loader(saved, self.rule, layout)
+            moves = saved.rows("late/buffers").to(layout.zeros(0)) if "late/buffers" in saved else None
+            loaders += [lambda: self.rule.load_state_dict(entries), lambda: fill(self.model)]
+            loaders.append(partial(setattr, self, "_buffer_moves", moves))
+
+        def load() -> None:
+            for load_part in loaders:
+                load_part()
+
+        return load
+
+    def _may_shrink(self) -> bool:
+        return not self.steps and self.joined is None
+
+    def _saved_polls(self) -> dict[str, Questions]:
+        return {name: questions for name, questions in self.polls.items() if name != joining.POLL}
+
+    def __getstate__(self) -> dict[str, Any]:
+        self.await_message()
+        return vars(self)

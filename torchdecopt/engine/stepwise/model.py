@@ -1,0 +1,307 @@
+"""Takes a rule through the fragments of a model, one at a time, so that scratch memory is a fragment's size."""
+
+from collections import defaultdict
+from collections.abc import Callable, Container, Mapping, Sequence
+from typing import Any
+
+import torch
+from torch import Tensor
+
+from torchdecopt.engine.options import RunOptions
+from torchdecopt.engine.params import groups
+from torchdecopt.engine.params.edits import EditDetector
+from torchdecopt.engine.params.layout import Groups, Layout, Slot
+from torchdecopt.engine.params.pieces import cut, fragment_size
+from torchdecopt.engine.serialization.saved import PerWorker, Saved
+from torchdecopt.engine.state import flatten, has_momentum, stop_, stopped
+from torchdecopt.engine.stepwise.batch import StepBatch, smallest_batches
+from torchdecopt.engine.stepwise.fragment import Fragment, Pending, Span
+from torchdecopt.engine.stepwise.outbox import Outbox
+from torchdecopt.engine.stepwise.rule import Step, StepwiseRule
+from torchdecopt.network.mixing.streams import Streams
+from torchdecopt.network.scratch import Scratch
+
+_LATE, _EDITS = "late/x", "edits"
+
+
+class FragmentedModel:
+    """The fragments of ``layout``, each with the state of a ``rule`` that starts at the present parameters.
+
+    Edits are found with a copy of the parameters in a model of one fragment, and under overlap. Otherwise that copy is
+    saved: a fragment keeps checksums, and has a copy only during the round after one in which it was edited.
+
+    Args:
+        accelerated: whether fragments have the size that suits a GPU. All ranks must agree on it.
+    """
+
+    def __init__(self, rule: StepwiseRule[Any], layout: Layout, options: RunOptions, accelerated: bool) -> None:
+        self._rule, self._layout, self._overlap, self.scratch = rule, layout, options.overlap, Scratch()
+        runs = cut([slot.shape for slot in layout.slots], fragment_size(layout.flat.width, accelerated))
+        self.fragments = [Fragment(layout, run, self.scratch, options.codec is not None) for run in runs]
+        self._batches = smallest_batches(self.fragments, layout, self.scratch)
+        self._everything = StepBatch(self.fragments, layout, self.scratch)
+        workers, widest = len(layout.backend.workers), max(fragment.flat.width for fragment in self.fragments)
+        self.scratch.reserve(x=workers * widest, g=workers * widest, directions=max(b.size for b in self._batches))
+        blank = rule.init(layout.zeros(0))
+        self._has_momentum, self._always_exact = has_momentum(blank), options.overlap or len(runs) == 1
+        for fragment in self.fragments:
+            fragment.state = blank
+            if flatten(blank) or options.overlap:
+                fragment.state = rule.init(x := fragment.read())
+                if self._has_momentum or options.overlap:
+                    fragment.edits = EditDetector(x, self._always_exact)
+
+    @property
+    def corrects(self) -> bool:
+        """False if the user's optimizer can step just as it would alone."""
+        return self._rule.corrects or not self._rule.inner.direct
+
+    def batches(self) -> list[StepBatch]:
+        """What the inner optimizer steps in one call: as little as it allows."""
+        return self._batches if self._rule.inner.separable else [self._everything]
+
+    def before_step(
+        self,
+        batch: StepBatch,
+        keys: Container[int],
+        taken: Mapping[int, int],
+        first: bool,
+        scale: Tensor | None,
+        param_groups: Groups,
+        peak_lr: float,
+    ) -> tuple[list[Slot], list[Tensor] | None]:
+        """Get a batch ready for the inner optimizer. Returns its trainable parameters, and the directions for them.
+
+        There are no directions unless the model ``corrects``.
+
+        Args:
+            keys: of the trainable parameters.
+            taken: their steps in this round, this one included.
+            first: whether this is the round's first step.
+            scale: a GradScaler's factor on the gradients.
+        """
+        rule, slots = self._rule, [slot for slot in batch.slots if slot.key in keys]
+        if not self.corrects:
+            self.apply_pending(None, param_groups, batch.fragments)
+            return slots, None
+        directions = batch.directions()
+
+        def label(slot: Slot) -> tuple[int, int] | None:
+            return (taken[slot.key], slot.owner * rule.reads_groups) if slot.key in keys else None
+
+        for fragment in batch.fragments:
+            x = self._catch_up(fragment, None, param_groups)
+            if first:
+                rule.begin_round(fragment.state, x)
+            if self._overlap and fragment.edits:
+                fragment.edits.record(x)
+            if not (spans := fragment.spans(label)):
+                continue
+            g = fragment.gradients(directions)
+            if scale is not None:
+                g /= scale.reshape(())
+            if rule.corrects:
+                for span in spans:
+                    step = Step(span.label[0], param_groups[span.label[1]], peak_lr)
+                    rule.before_step(span.narrow(fragment.state), span.of(x), span.of(g), step)
+                fragment.write(keys, commit=False)
+            fragment.write_gradients(directions, keys)
+        return slots, [directions[slot.key] for slot in slots]
+
+    def after_step(self, batch: StepBatch, record: bool) -> None:
+        """The inner optimizer has stepped ``batch``. Unless gossip follows, ``record`` its parameters."""
+        for fragment in batch.fragments:
+            fragment.commit()
+            if record and fragment.edits:
+                fragment.edits.record(fragment.read())
+
+    def finish_steps(self, keys: Container[int], taken: Mapping[int, int], neutral: bool) -> Tensor | None:
+        """The sums of the rule's ``finish_steps`` over the parameters with these ``keys``, if it has any."""
+        self._choose_detectors()
+        if not self._rule.tracks:
+            return None
+        stepped, total = any(taken.values()), None
+        for fragment in self.fragments:
+            x = fragment.read()
+            if not stepped:
+                self._rule.begin_round(fragment.state, x)
+            for span in fragment.spans(lambda slot: taken[slot.key] if slot.key in keys else None):
+                sums = self._rule.finish_steps(span.narrow(fragment.state), span.of(x), span.label, neutral)
+                total = sums if total is None else total.add_(sums)
+        return total
+
+    def gossip(self, keys: Container[int], outbox: Outbox, lookahead: float) -> None:
+        """Prepare and send the parameters with these ``keys``, and apply the result unless the ``outbox`` is late.
+
+        If anything raises, the fragments of the message at fault and all later ones stay as the steps left them.
+
+        Args:
+            lookahead: the share of their last step by which the parameters are extrapolated in the message.
+        """
+        travelling = [fragment for fragment in self.fragments if any(slot.key in keys for slot in fragment.slots)]
+        unsent: dict[Fragment, Pending] = {}
+        for fragment in travelling:
+            unsent[fragment] = self._prepare(fragment, keys, outbox, lookahead)
+            if outbox.full or fragment is travelling[-1]:
+                outbox.send(last=fragment is travelling[-1])
+                for sent, pending in unsent.items():
+                    sent.pending = pending
+                    if not outbox.late:
+                        self._apply(sent)
+                unsent = {}
+        if not outbox.late:
+            self._align_references(travelling[0])
+
+    def apply_pending(self, moving: Container[int] | None, param_groups: Groups, fragments: Sequence[Fragment]) -> None:
+        """See ``Run.apply_pending``. The messages must have arrived."""
+        for fragment in fragments:
+            if fragment.edits or fragment.low_precisions:
+                x = self._catch_up(fragment, moving, param_groups)
+                if fragment.edits:
+                    fragment.edits.record(x)
+
+    def receive_pending(self) -> None:
+        """Have the rule take in the messages that have arrived, and keep what they add to the parameters for later."""
+        for fragment in self.fragments:
+            if (pending := fragment.pending) is not None and pending.move is None:
+                assert fragment.edits is not None
+                fragment.pending = Pending(pending.keys, move=self._move(fragment, fragment.edits.recorded).clone())
+
+    def drop_pending(self) -> None:
+        """The messages have failed."""
+        for fragment in self.fragments:
+            fragment.pending = None
+
+    def record(self) -> None:
+        """See ``Run.record_parameters``."""
+        for fragment in self.fragments:
+            if fragment.edits:
+                fragment.edits.record(fragment.refresh(store=False))
+
+    def state_dict(self, intact: bool) -> dict[str, Any]:
+        """The fragments' state end to end, as the next step will find it. The messages must have been received.
+
+        Args:
+            intact: false if the parameters have been cast or replaced, and cannot be compared with what they were.
+        """
+        late, flags = any(fragment.pending for fragment in self.fragments), []
+        entries = defaultdict[str, Any](PerWorker)
+        for fragment in self.fragments:
+            state, move, edits, edited = (
+                fragment.state,
+                fragment.pending and fragment.pending.move,
+                fragment.edits,
+                None,
+            )
+            if edits and intact and (edited := edits.changed(x := fragment.refresh(store=False))) is not None:
+                state, move = stopped(state, edited, x), None if move is None else move.masked_fill(edited, 0)
+            parts = flatten(state) | (
+                {_LATE: self._layout.zeros(fragment.flat.width) if move is None else move} if late else {}
+            )
+            for key, rows in parts.items():
+                fragment.placement.put(rows, entries[key])
+            if edits and not self._always_exact:
+                flags.append(edits.flags(edited))
+        return {**entries, _EDITS: torch.stack(flags, 1)} if flags else dict(entries)
+
+    @staticmethod
+    def loader(saved: Saved, rule: StepwiseRule[Any], layout: Layout) -> Callable[["FragmentedModel"], None]:
+        """Check ``saved``, and return the function that loads it into a new model on ``layout``."""
+        keys = [*flatten(rule.init(layout.zeros(0))), *([_LATE] if _LATE in saved else [])]
+        entries = {key: saved.per_worker(key, (layout.flat.width,)) for key in keys}
+        flags = saved.rows(_EDITS) if _EDITS in saved else None
+
+        def load(model: FragmentedModel) -> None:
+            like = layout.zeros(0)
+            for k, fragment in enumerate(model.fragments):
+                own = {key: fragment.placement.take(rows, like) for key, rows in entries.items()}
+                for key, rows in flatten(fragment.state).items():
+                    rows.copy_(own[key])
+                fragment.pending = Pending(None, move=own[_LATE]) if _LATE in own else None
+                if fragment.edits and flags is not None and flags.shape[1] == len(model.fragments):
+                    fragment.edits.load_flags(flags[:, k].to(like.device), fragment.read())
+
+        return load
+
+    def _catch_up(self, fragment: Fragment, moving: Container[int] | None, param_groups: Groups) -> Tensor:
+        """:meth:`apply_pending` for one fragment. Returns its parameters."""
+        pending, edits, move = fragment.pending, fragment.edits, None
+        if pending is not None and edits is not None:
+            move = self._move(fragment, edits.recorded)
+        x = fragment.refresh()
+        edited = None if edits is None else edits.changed(x) if self._always_exact else edits.find(x)
+        if pending is not None and move is not None:
+            x += move if edited is None else move.masked_fill_(edited, 0)
+            fragment.write(pending.keys)
+
+        def held(slot: Slot) -> bool | None:
+            return groups.paused(param_groups[slot.owner]) or (moving is not None and slot.key not in moving) or None
+
+        if self._has_momentum:
+            if edited is not None:
+                stop_(fragment.state, edited, x)
+            for span in fragment.spans(held):
+                stop_(span.narrow(fragment.state), None, span.of(x))
+        return x
+
+    def _prepare(self, fragment: Fragment, keys: Container[int], outbox: Outbox, lookahead: float) -> Pending:
+        x, spans = fragment.read(), _spans_of(fragment, keys)
+        streams = _joined([self._rule.prepare(span.narrow(fragment.state), span.of(x)) for span in spans])
+        if self._rule.moves_first:
+            fragment.write(keys)
+        if outbox.late and fragment.edits:
+            if lookahead:
+                streams = Streams([torch.lerp(x, fragment.edits.recorded, -lookahead, out=fragment.spare())])
+            fragment.edits.record(x)
+        whole = spans[0].columns is None
+        chosen = None if whole else [k for k, slot in enumerate(fragment.slots) if slot.key in keys]
+        return Pending(keys, outbox.add(fragment, streams, chosen))
+
+    def _apply(self, fragment: Fragment) -> None:
+        assert fragment.pending is not None
+        x, keys = fragment.read(), fragment.pending.keys
+        x += self._move(fragment, x)
+        fragment.write(keys)
+        if fragment.edits:
+            fragment.edits.record(x)
+
+    def _move(self, fragment: Fragment, x: Tensor) -> Tensor:
+        """End a fragment's pending message, which was prepared at ``x``. Returns what it adds to the parameters."""
+        pending, fragment.pending = fragment.pending, None
+        assert pending is not None
+        if pending.receive is None:
+            assert pending.move is not None
+            return pending.move
+        moves, spans = pending.receive(), _spans_of(fragment, pending.keys)
+        if self._overlap and not any(other.pending and other.pending.receive for other in self.fragments):
+            self._align_references(fragment)
+        if spans[0].columns is None:
+            return self._rule.apply(fragment.state, x, moves)
+        total, start = torch.zeros_like(x), 0
+        for span in spans:
+            columns = slice(start, start := start + span.of(x).shape[1])
+            span.of(total).copy_(
+                self._rule.apply(span.narrow(fragment.state), span.of(x), [m[:, columns] for m in moves])
+            )
+        return total
+
+    def _align_references(self, travelled: Fragment) -> None:
+        """Fragments that are frozen as a whole start their references when the others do."""
+        for fragment in self.fragments:
+            if fragment.references and travelled.references and fragment is not travelled:
+                fragment.references.keep_up_with(travelled.references)
+
+    def _choose_detectors(self) -> None:
+        detectors = [fragment.edits for fragment in self.fragments if fragment.edits and not self._always_exact]
+        EditDetector.keep_copies_where_edited(detectors)
+
+
+def _spans_of(fragment: Fragment, keys: Container[int] | None) -> list[Span[bool]]:
+    return fragment.spans(lambda slot: keys is None or slot.key in keys or None)
+
+
+def _joined(parts: Sequence[Streams]) -> Streams:
+    """The streams of several spans, end to end."""
+    if len(parts) == 1:
+        return parts[0]
+    return Streams(*([torch.cat(same, 1) for same in zip(*kind, strict=True)] for kind in zip(*parts, strict=True)))
