@@ -117,6 +117,40 @@ def test_a_second_device_gives_the_cpus_iterates_and_ordinary_steps_read_nothing
     assert reads["every step"][5].total() <= 2  # the checks for a NaN, of the parameters and of the buffers
 
 
+def moved_to_the_cpu(rank):
+    """Lightning's teardown moves the module, and the user may then save, or train on."""
+    import second_device
+
+    def move(model):
+        torch.utils.swap_tensors(model.x, torch.nn.Parameter(model.x.detach().cpu()))
+        model.seen, model.target = model.seen.cpu(), model.target.cpu()
+
+    def steps(model, optimizer, count):
+        for _ in range(count):
+            optimizer.step(model.closure)
+        return model.x.detach().clone()
+
+    for name in ("accelerated", "decentralize-spdo", "tuned", "puda"):
+        build, backend = METHODS[name], backend_for(name)
+        expected = steps(model := Bowl(backend, "cpu"), build(model, backend), 14)
+        with second_device.second_device() as device:
+            steps(model := Bowl(backend, device), optimizer := build(model, backend), 6)
+            leaves = torch.utils._pytree.tree_leaves(optimizer.state_dict())
+            assert all(leaf.is_cpu for leaf in leaves if torch.is_tensor(leaf)), name
+            model.x.grad = None
+            move(model)
+            resumed = build(again := Bowl(backend, "cpu"), backend)
+            resumed.load_state_dict(optimizer.state_dict())
+            torch.testing.assert_close([steps(again, resumed, 8), steps(model, optimizer, 8)], [expected] * 2, msg=name)
+    return True
+
+
+@pytest.mark.slow
+@needs_stand_in
+def test_a_state_is_saved_on_the_cpu_and_the_run_follows_a_model_that_moves_there():
+    assert all(spawn(1, moved_to_the_cpu))
+
+
 @contextmanager
 def mocked_nccl(libraries):
     """Yields a backend on a new group, and the calls of a library that stands for NCCL.
@@ -149,8 +183,9 @@ def mocked_nccl(libraries):
         mock.patch.object(dist, "all_reduce", lambda tensor, **_: note("all_reduce", [tensor])),
     ):
         group = dist.new_group()
-        with mock.patch.object(torch.cuda, "is_available", return_value=True), mock.patch.dict(os.environ):
-            os.environ["LOCAL_RANK"] = "1"  # selecting that GPU would raise
+        chosen = {"is_available": lambda: True, "is_initialized": lambda: True, "current_device": lambda: 0}
+        with mock.patch.multiple(torch.cuda, **chosen), mock.patch.dict(os.environ):
+            os.environ["LOCAL_RANK"] = "1"  # as under Lightning's devices=[1, 0]; selecting that GPU would raise
             backend = tdo.DistributedBackend(Topology.ring(3), group, timeout=20)
         with (
             nullcontext()

@@ -56,26 +56,24 @@ class Flat:
 
 
 def copy_all(targets: Sequence[Tensor], sources: Sequence[Tensor]) -> None:
-    """Copy each source into its target, in a few batched operations."""
-    for batch in _batches(targets, sources):
-        torch._foreach_copy_(*batch)
+    """Copy each source into its target, with one operation for each kind of pair.
+
+    On a GPU, one pair with other strides or dtypes makes a ``_foreach`` call launch a kernel for every tensor. In
+    older releases of torch, a copy into several dtypes at once also writes wrong values.
+    """
+    kinds: dict[object, tuple[list[Tensor], list[Tensor]]] = {}
+    for target, source in zip(targets, sources, strict=True):
+        if target.device != source.device:
+            target.copy_(source)
+        else:
+            alike = kinds.setdefault((target.dtype, source.dtype, same_strides(target, source)), ([], []))
+            alike[0].append(target)
+            alike[1].append(source)
+    for alike in kinds.values():
+        torch._foreach_copy_(*alike)
 
 
 def same_strides(a: Tensor, b: Tensor) -> bool:
     """Whether two tensors of one shape have the same memory format."""
     first, second = a.stride(), b.stride()
     return first == second or all(i == j or size == 1 for i, j, size in zip(first, second, a.shape, strict=True))
-
-
-def _batches(targets: Sequence[Tensor], sources: Sequence[Tensor]) -> Iterable[tuple[list[Tensor], list[Tensor]]]:
-    """The pairs, grouped by their dtypes and by whether their strides match.
-
-    On a GPU, one pair with other strides or dtypes makes a ``_foreach`` call launch a kernel for every tensor. In
-    older releases of torch, a copy into several dtypes at once also writes wrong values.
-    """
-    batches: dict[object, tuple[list[Tensor], list[Tensor]]] = {}
-    for target, source in zip(targets, sources, strict=True):
-        batch = batches.setdefault((target.dtype, source.dtype, same_strides(target, source)), ([], []))
-        batch[0].append(target)
-        batch[1].append(source)
-    return batches.values()

@@ -364,7 +364,7 @@ def test_a_steps_operations_do_not_grow_with_the_number_of_tensors(options):
             with Operations() as operations:
                 optimizer.step()
         counts.append(operations.count)
-    assert counts[1] - 2 <= counts[0] <= counts[1] < (20 if "local_steps" in options else 200)
+    assert counts[1] - 2 <= counts[0] <= counts[1] < (30 if "local_steps" in options else 200)
 
 
 @pytest.mark.parametrize(

@@ -157,9 +157,11 @@ class Outbox:
     ) -> list[Tensor]:
         mixed, extra = message.receive(number), self._extra
         if first:
-            buffers = extra.receive(mixed, len(self._routes))
+            # They outlive this message, whose memory the next one reuses.
+            small = Streams(statistics=[a.clone() for a in mixed.statistics], maxima=[a.clone() for a in mixed.maxima])
+            buffers = extra.receive(small, len(self._routes))
             if self._rescaling is not None:
-                self._rescaling.receive(mixed.statistics[-1], len(self._routes), self._polls)
+                self._rescaling.receive(small.statistics[-1], len(self._routes), self._polls)
             self._arrived(buffers)
         if moments is not None:
             moments.write(extra.unweighed(mixed.moments[0], moments.read))

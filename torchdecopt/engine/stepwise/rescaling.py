@@ -79,7 +79,7 @@ class Rescaling:
         for (estimate,) in polls.answers(_POLL):
             if estimate >= 1:
                 self.factor *= (round(estimate, 1) / self.factor) ** _PACE  # rounded, so that all backends agree
-        self.probe, self._age = probe.clone(), self._age + hops
+        self.probe, self._age = probe, self._age + hops
         if self._age < self._hops:
             return
         mean, square = probe.chunk(2, 1)
