@@ -1,8 +1,9 @@
 """What a step costs a worker beyond its optimizer: time, tensor operations, and memory.
 
 Time and operations are of one rank of 8, against a transport that hands back what it is given. So coding is counted
-and the network is not. Memory is the peak of a process's resident set, on 100M parameters: of two real ranks over
-gloo, and of that one rank of 8.
+and the network is not. Time is taken in two ways, since much of foreach AdamW's can go to the page faults of its
+temporaries, and that depends on what else the process allocates. Memory is the peak of a process's resident set, on
+100M parameters: of two real ranks over gloo, and of that one rank of 8.
 """
 
 import argparse
@@ -59,20 +60,43 @@ def build(model, options, backend=Mirror, **adamw):
     return optimizer if options is None else tdo.decentralize(model, optimizer, backend(), **options)
 
 
-def times():
-    """Seconds a step on ResNet-18: the median, over rounds of 20 steps, of their mean."""
+def timed(optimizer):
+    start = time.process_time()  # of all threads, so a message in the background counts too
+    optimizer.step()
+    courier.drain()
+    return time.process_time() - start
+
+
+def typical(seconds):
+    """The median, over rounds of 20 steps, of their mean. The first round warms up."""
+    return statistics.median(statistics.mean(seconds[k : k + 20]) for k in range(20, len(seconds), 20))
+
+
+def time_in_training(options):
+    """Seconds a step on ResNet-18, each after a forward and a backward pass."""
+    torch.set_num_threads(1)
+    optimizer, images, spent = build(model := resnet18(), options, foreach=True), torch.randn(4, 3, 32, 32), []
+    for _ in range(80):
+        optimizer.zero_grad()
+        model(images).square().mean().backward()
+        spent.append(timed(optimizer))
+    return typical(spent)
+
+
+def times_in_turns():
+    """Seconds a step on ResNet-18, with all the optimizers taking turns in one process that does nothing else."""
+    torch.set_num_threads(1)
     optimizers = {name: build(resnet18(), options, foreach=True) for name, options in MODES.items()}
     spent = {name: [] for name in MODES}
-    for _ in range(120):  # in turns, so that all meet the same machine; the first round warms up
+    for _ in range(80):
         for name, optimizer in optimizers.items():
-            start = time.process_time()  # of all threads, so a message in the background counts too
-            optimizer.step()
-            courier.drain()
-            spent[name].append(time.process_time() - start)
-    return {
-        name: statistics.median(statistics.mean(samples[k : k + 20]) for k in range(20, 120, 20))
-        for name, samples in spent.items()
-    }
+            spent[name].append(timed(optimizer))
+    return [typical(seconds) for seconds in spent.values()]
+
+
+def in_new_process(function, *arguments):
+    with multiprocessing.get_context("spawn").Pool(1) as pool:
+        return pool.apply(function, arguments)
 
 
 class Operations(TorchDispatchMode):
@@ -131,10 +155,12 @@ def main():
             copies = [(a - b) / (4 * LAYERS * (WIDTH + 1) * WIDTH) for a, b in zip(own, found["AdamW"], strict=True)]
             row(name, own[0] / 1e9, *copies)
     if only in (None, "time"):
-        seconds = times()
-        row("optimizer", "ms a step", "over foreach AdamW's")
-        for name in MODES:
-            row(name, 1e3 * seconds[name], seconds[name] / seconds["AdamW"])
+        runs = [[in_new_process(time_in_training, options) for options in MODES.values()]]
+        runs += [in_new_process(times_in_turns) for _ in range(3)]
+        row("optimizer", "time over foreach AdamW's: in training", *(f"in turns, run {k}" for k in (1, 2, 3)))
+        row("AdamW, ms", *(1e3 * seconds[0] for seconds in runs))
+        for k, name in list(enumerate(MODES))[1:]:
+            row(name, *(seconds[k] / seconds[0] for seconds in runs))
     if only in (None, "operations"):
         conversions = {"dtype": torch.float32}, {"dtype": torch.bfloat16}, {"memory_format": torch.channels_last}
         row("optimizer", "operations in float32", "bf16", "channels_last")

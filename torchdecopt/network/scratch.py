@@ -6,6 +6,8 @@ import threading
 import torch
 from torch import Tensor
 
+_LARGEST_TEMPORARY = 1 << 22  # values; a thread keeps its temporaries for as long as it lives
+
 
 class Scratch:
     """Named buffers."""
@@ -60,4 +62,6 @@ _of_thread = _OfThread()
 
 def temporary(name: str, shape: tuple[int, ...], like: Tensor) -> Tensor:
     """An uninitialised tensor for use within one function. Other devices have an allocator that reuses memory."""
-    return _of_thread.scratch.shaped((name, like.dtype), shape, like) if like.is_cpu else like.new_empty(shape)
+    if like.is_cpu and math.prod(shape) <= _LARGEST_TEMPORARY:
+        return _of_thread.scratch.shaped((name, like.dtype), shape, like)
+    return like.new_empty(shape)

@@ -140,6 +140,7 @@ class StepwiseDriver(Driver[StepwiseRule[Any]]):
 
     def _gossip(self, part: Layout, polls: Polls, presence: Tensor | None, neutral: bool) -> None:
         if self.rule.inner.alone:
+            self.record_parameters()
             return self._arrived(polls, None)
         model, keys = self.model, set(part.keys)
         self.rule.plan_round(model.finish_steps(keys, self.progress.taken, neutral))

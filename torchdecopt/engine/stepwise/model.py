@@ -27,8 +27,8 @@ _LATE, _EDITS = "late/x", "edits"
 class FragmentedModel:
     """The fragments of ``layout``, each with the state of a ``rule`` that starts at the present parameters.
 
-    Edits are found with a copy of the parameters in a model of one fragment, and under overlap. Otherwise that copy is
-    saved: a fragment keeps checksums, and has a copy only during the round after one in which it was edited.
+    To find the user's edits, a fragment keeps a copy of its parameters under overlap, or if the whole model is no
+    larger than a fragment. Otherwise it keeps checksums, and a copy only in the round after one with an edit.
 
     Args:
         accelerated: whether fragments have the size that suits a GPU. All ranks must agree on it.
@@ -36,14 +36,15 @@ class FragmentedModel:
 
     def __init__(self, rule: StepwiseRule[Any], layout: Layout, options: RunOptions, accelerated: bool) -> None:
         self._rule, self._layout, self._overlap, self.scratch = rule, layout, options.overlap, Scratch()
-        runs = cut([slot.shape for slot in layout.slots], fragment_size(layout.flat.width, accelerated))
+        size = fragment_size(layout.flat.width, accelerated)
+        runs = cut([slot.shape for slot in layout.slots], size)
         self.fragments = [Fragment(layout, run, self.scratch, options.codec is not None) for run in runs]
         self._batches = smallest_batches(self.fragments, layout, self.scratch)
         self._everything = StepBatch(self.fragments, layout, self.scratch)
         workers, widest = len(layout.backend.workers), max(fragment.flat.width for fragment in self.fragments)
         self.scratch.reserve(x=workers * widest, g=workers * widest, directions=max(b.size for b in self._batches))
         blank = rule.init(layout.zeros(0))
-        self._has_momentum, self._always_exact = has_momentum(blank), options.overlap or len(runs) == 1
+        self._has_momentum, self._always_exact = has_momentum(blank), options.overlap or layout.flat.width <= size
         for fragment in self.fragments:
             fragment.state = blank
             if flatten(blank) or options.overlap:

@@ -120,8 +120,8 @@ class Job:
         target, needs = get_object(options.pop("_target_")), options.pop("needs", ())
         base = self._build(options.pop("base")) if "base" in options else None
         if options.get("mu") in ("auto", "hessian"):
-            noisy = options.get("local_steps") or (base is not None and base.local_steps)
-            self._mu = self._strong_convexity(options.pop("mu"), bool(noisy))
+            stochastic = options.get("local_steps") or (base is not None and base.local_steps)
+            self._mu = self._strong_convexity(options.pop("mu"), bool(stochastic))
             options.update({"mu": self._mu} if self._mu else {})
         if base is not None:
             return target(base, **options)
@@ -164,9 +164,9 @@ class Job:
         problem = self._cfg.problem
         return problem.l2 * (1 + (problem.last_worker_scale - 1) / self._cfg.workers)
 
-    def _strong_convexity(self, kind: str, noisy: bool) -> float | None:
+    def _strong_convexity(self, kind: str, stochastic: bool) -> float | None:
         if kind == "auto":
-            return self._mean_l2() if self.workload.linear and not noisy else None
+            return self._mean_l2() if self.workload.linear and not stochastic else None
         if not self.workload.linear or self._cfg.problem.loss != "squared":
             raise ValueError("mu=hessian is for linear least squares; use mu=auto, or a number")
         return float(f"{least_curvature(self.workload) + self._mean_l2():.4g}")

@@ -26,7 +26,7 @@ _PEAKED = 3.5  # largest over typical magnitude, above which levels that include
 class Quantize:
     """Sends ``bits`` bits a value, packed, and one scale per block of 64 values of a tensor.
 
-    What is coded is a value's difference from a copy that sender and receiver both hold, so what rounding
+    What is coded is a value's difference from a reference that sender and receiver both hold, so what rounding
     leaves out is sent later, and the error vanishes as the iterates settle. The workers' mean and the
     corrections' zero sum are kept exactly.
 
