@@ -2,13 +2,15 @@
 
 import copy
 from dataclasses import replace
+from unittest import mock
 
 import pytest
 import torch
 from bowls import mostly_slow
-from pinned2 import DECENTRALIZED, PAIR, run
+from pinned2 import DECENTRALIZED, FROZEN, PAIR, run
 from ranks import threads
 from torch import nn
+from torch.optim.optimizer import register_optimizer_step_pre_hook
 
 import torchdecopt as tdo
 from torchdecopt.engine.params import pieces
@@ -38,6 +40,7 @@ SCENARIOS = {
     for name, scenario in DECENTRALIZED.items()
     if scenario.rough is None and "edit" not in name
 }
+SCENARIOS["frozen-overlap"] = run(model=splittable, changes=FROZEN, overlap=True)
 
 
 def saved_and_followed(scenario):
@@ -160,14 +163,44 @@ def test_collectives_go_by_pieces_and_leave_the_gradients_alone(fragmented):
 
 def test_join_averages_every_fragment_over_the_ranks_that_have_data(fragmented):
     def rank_main(rank, connect):
-        model = nn.Linear(64, 3, bias=False)
+        model = nn.ParameterList([torch.zeros(2), torch.zeros(3, 64)])  # a short message, and then longer ones
         own = torch.optim.SGD(model.parameters(), 0.3)
         optimizer = tdo.decentralize(model, own, connect(tdo.Topology.one_peer(3)), local_steps=2, method=tdo.SPDO)
         with optimizer.join():
             for _ in range(120 if rank else 4):
-                model.weight.grad = model.weight.detach() - rank
+                for p in model:
+                    p.grad = p.detach() - rank
                 optimizer.step()
-        return model.weight.detach()
+        return torch.cat([p.detach().flatten() for p in model])
 
     fragmented()
     assert (torch.stack(threads(3, rank_main)) - 1.5).abs().max() < 1e-3
+
+
+def test_global_hooks_and_a_patched_step_run_once_a_step_and_a_scheduler_changes_nothing(fragmented):
+    fragmented()
+    (model, own, optimizer), calls = spdo(nn.Linear(64, 64)), []
+    torch.optim.lr_scheduler.StepLR(own, 1)
+    assert len(optimizer.driver.model.chunks()) == 2
+    with register_optimizer_step_pre_hook(lambda stepping, *_: calls.append(stepping)):
+        descend(model, optimizer, 3)
+    with mock.patch.object(own, "step", wraps=own.step) as patched:
+        descend(model, optimizer, 3)
+    assert calls.count(own) == patched.call_count == 3
+
+
+def test_a_frozen_group_is_not_handed_to_the_optimizer_without_its_parameters():
+    class Peeking(torch.optim.SGD):
+        def step(self):
+            assert all(group["params"][0].dtype == torch.float32 for group in self.param_groups)
+            super().step()
+
+    def rank_main(rank, connect):
+        model = nn.Linear(2, 1).bfloat16()
+        nn.init.zeros_(model.weight), model.bias.requires_grad_(False)
+        optimizer = tdo.decentralize(model, Peeking([{"params": [p]} for p in model.parameters()], 0.5), connect(PAIR))
+        model.weight.grad = torch.ones_like(model.weight)
+        optimizer.step()
+        return model.weight.tolist()
+
+    assert threads(2, rank_main) == [[[-0.5, -0.5]]] * 2

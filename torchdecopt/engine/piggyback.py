@@ -14,10 +14,8 @@ from torchdecopt.network.mixing.poll import Polls
 from torchdecopt.network.mixing.streams import Streams
 
 _ROUNDINGS = 64  # a statistic that weighing and gossip moved by no more than this many was at consensus
-_BUFFER_SHARE, _FEW_BUFFERS = (
-    1 / 256,
-    128,
-)  # beside a codec, buffers take turns beyond this share of the model, or count
+# Beside a codec, buffers travel in turns if they exceed both this share of the model and this number of values.
+_BUFFER_SHARE, _FEW_BUFFERS = 1 / 256, 128
 
 
 class Piggyback:

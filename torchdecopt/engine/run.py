@@ -244,7 +244,7 @@ class Run(ABC, Generic[M]):
         """Bring the state and the model up to date with what has happened since the last step.
 
         Under overlap, this adds what the last message has brought. The method's momentum stops where the user has set
-        a value, where ``lr`` is 0, and outside the parameters whose keys are ``moving``.
+        a value, where ``lr`` is 0, and in all parameters but those whose keys are ``moving``.
         """
 
     @abstractmethod

@@ -1,6 +1,7 @@
 """Steps a torch optimizer for every hosted worker, on gradients of our choosing, and keeps its state."""
 
 import copy
+import sys
 from collections import defaultdict
 from collections.abc import Callable, Iterator, Mapping, Sequence
 from contextlib import contextmanager, nullcontext
@@ -52,9 +53,13 @@ class InnerOptimizer:
 
     @property
     def separable(self) -> bool:
-        """Whether :meth:`step` may be called for a few parameters at a time. Hooks must see whole steps."""
-        hooked = self._optimizer._optimizer_step_pre_hooks or self._optimizer._optimizer_step_post_hooks
-        return self.adapter.separable and not hooked and not self.alone
+        """Whether :meth:`step` may be called for a few parameters at a time. Hooks and patches must see whole steps."""
+        optimizer, module = self._optimizer, sys.modules[Optimizer.__module__]
+        hooks = [optimizer._optimizer_step_pre_hooks, optimizer._optimizer_step_post_hooks]
+        hooks += [getattr(module, f"_global_optimizer_{when}_hooks") for when in ("pre", "post")]
+        patch = vars(optimizer).get("step")  # a scheduler's is harmless: it only notes that a step was taken
+        plain = patch is None or (hasattr(patch, "_wrapped_by_lr_sched") and patch.__wrapped__ is type(optimizer).step)
+        return self.adapter.separable and plain and not any(hooks) and not self.alone
 
     def bind(self, layout: Layout) -> None:
         """Step the parameters of ``layout`` from now on. Their state follows their dtype and device."""
@@ -206,20 +211,23 @@ class InnerOptimizer:
 
     @contextmanager
     def _holding(self, members: Mapping[int, list[Tensor]], groups: Groups) -> Iterator[None]:
-        """Within the block, the optimizer has just these ``members`` in each group, and their state."""
-        optimizer = self._optimizer
-        state, params = optimizer.state, [group["params"] for group in optimizer.param_groups]
-        optimizer.state = self._state
-        for owner, group in self._groups():
+        """Within the block, the optimizer has just these ``members``, their groups, and their state."""
+        optimizer, state = self._optimizer, self._optimizer.state
+        all_groups, own = (
+            optimizer.param_groups,
+            [(k, group, group["params"]) for k, group in self._groups() if k in members],
+        )
+        for owner, group, _ in own:
             if self.adopted is None:
                 group.update({name: groups[owner][name] for name in optimizer.defaults if name in groups[owner]})
-            group["params"] = members.get(owner, [])
+            group["params"] = members[owner]
+        optimizer.state, optimizer.param_groups = self._state, [group for _, group, _ in own]
         try:
             yield
         finally:
-            optimizer.state = state
-            for group, own in zip(optimizer.param_groups, params, strict=True):
-                group["params"] = own
+            optimizer.state, optimizer.param_groups = state, all_groups
+            for _, group, params in own:
+                group["params"] = params
 
 
 def _stacked(states: Sequence[Mapping[str, Any]], shape: tuple[int, ...], counters: Sequence[str]) -> dict[str, Any]:

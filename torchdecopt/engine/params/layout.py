@@ -11,6 +11,7 @@ from typing import Any
 import torch
 from torch import Tensor
 
+from torchdecopt.engine.params.pieces import Piece
 from torchdecopt.engine.params.wrappers import require_whole
 from torchdecopt.flat import Flat
 from torchdecopt.network.backend import GossipBackend
@@ -65,13 +66,13 @@ class Slot:
         """The parameter, with a worker dimension."""
         return by_worker(self.param, self._backend)
 
-    def value(self) -> Tensor:
-        """The true value, which may be a view of the parameter."""
-        shown = self.shown()
+    def value(self, piece: Piece | None = None) -> Tensor:
+        """The true value, or a ``piece`` of it, with a worker dimension. It may be a view of the parameter."""
+        shown = _narrowed(self.shown(), piece)
         if self._waiting is not None:
-            expected, hidden = self._waiting
+            expected, hidden = (_narrowed(tensor, piece) for tensor in self._waiting)
         elif self._master is not None:
-            hidden = by_worker(self._master, self._backend)
+            hidden = _narrowed(by_worker(self._master, self._backend), piece)
             expected = hidden.to(shown.dtype)
         else:
             return shown
@@ -93,7 +94,7 @@ class Slot:
 
     @property
     def lagging(self) -> bool:
-        """Whether a value is waiting."""
+        """Whether the parameter is, or was just, frozen, and a round's result for it is waiting."""
         return self._waiting is not None
 
     def lag(self, shown: Tensor) -> None:
@@ -116,15 +117,14 @@ class Slot:
         """The tensor that an optimizer steps: the master copy, or else the parameter."""
         return self.param if self._master is None else self._master
 
-    def current(self) -> Tensor:
-        """:meth:`value`, in the parameter's own shape."""
-        return self.value().view(self.param.shape)
-
-    def waiting(self) -> Tensor:
-        """For a frozen parameter: the value that waits for it, in its own shape, to be changed in place."""
-        self.set(self.value())
+    def waiting(self, piece: Piece) -> Tensor:
+        """For a frozen parameter: a ``piece`` of the value that waits for it, which the caller must overwrite."""
+        if self._waiting is None:
+            self.set(self.value())
         assert self._waiting is not None
-        return self._waiting[1].view(self.param.shape)
+        expected, hidden = (_narrowed(tensor, piece) for tensor in self._waiting)
+        expected.copy_(_narrowed(self.shown(), piece))
+        return hidden
 
     def commit(self) -> None:
         """Round the master into its parameter."""
@@ -135,6 +135,10 @@ class Slot:
         """The parameter's ``.grad``, dense."""
         grad = self.param.grad
         return grad if grad is None or grad.layout == torch.strided else grad.to_dense()
+
+
+def _narrowed(rows: Tensor, piece: Piece | None) -> Tensor:
+    return rows if piece is None else piece.of(rows, stacked=True)
 
 
 class Layout:

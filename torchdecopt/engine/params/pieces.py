@@ -11,11 +11,10 @@ from torchdecopt.flat import Flat
 from torchdecopt.network.compression.codec import BLOCK
 
 CPU_FRAGMENT = 1 << 20  # values; a few rows of this length stay in the cache while they are worked on
-_GPU_FRAGMENT, _GPU_FRAGMENTS = (
-    1 << 22,
-    16,
-)  # a GPU pays for each call instead: the least length, and the most fragments
-_BUCKET, _BUCKETS = 1 << 20, 128  # likewise for collectives, each of which takes several latencies
+# A GPU pays for each call instead, and a collective takes several latencies. These are the least length of a run,
+# and the most runs.
+_GPU_FRAGMENT, _GPU_FRAGMENTS = 1 << 22, 16
+_BUCKET, _BUCKETS = 1 << 20, 128
 
 
 class Piece(NamedTuple):

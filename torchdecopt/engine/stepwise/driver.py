@@ -76,7 +76,7 @@ class StepwiseDriver(Driver[StepwiseRule[Any]]):
             return loss
         self.buffers.require_holding(self.layout.params)
         trainable, last = set(keys), progress.phase + 1 >= self.rule.steps
-        if scale is not None and not self.model.corrects:
+        if scale is not None and not self.model.needs_directions:
             groups.unscale(self.groups, scale)
             scale = None
         with undone_on_failure(self.record_parameters):
@@ -96,15 +96,16 @@ class StepwiseDriver(Driver[StepwiseRule[Any]]):
     def _inner_step(self, keys: set[int], scale: Tensor | None, last: bool) -> None:
         inner, model, first = self.rule.inner, self.model, not self.progress.stepped
         self._wait()
+        model.receive_piggyback()  # it may change lr_factor, which must be the same for all chunks
         self.progress.count(keys)
         if first:
             inner.begin_round()
-        peak_lr, batches = self.parameters.peak_lr or 0.0, model.batches()
-        for batch in batches:
-            slots, directions = model.before_step(batch, keys, self.progress.taken, first, scale, self.groups, peak_lr)
+        peak_lr, chunks = self.parameters.peak_lr or 0.0, model.chunks()
+        for chunk in chunks:
+            slots, directions = model.before_step(chunk, keys, self.progress.taken, first, scale, self.groups, peak_lr)
             with inner.lengthened(self.lr_factor, self.groups):
-                inner.step(slots, directions, self.groups, whole=len(batches) == 1)
-            model.after_step(batch, record=not last)
+                inner.step(slots, directions, self.groups, whole=len(chunks) == 1)
+            model.after_step(chunk, record=not last)
         self._add_buffer_moves()
 
     def _end_round(self, left: bool, overflow: bool) -> None:
@@ -184,7 +185,7 @@ class StepwiseDriver(Driver[StepwiseRule[Any]]):
     def await_message(self) -> None:
         with torch.inference_mode(False), torch.no_grad():  # a validation loop may be the one to ask
             self._wait()
-            self.model.receive_pending()
+            self.model.receive_pending(self.model.fragments)
 
     def drop_message(self) -> None:
         with suppress(GossipError):

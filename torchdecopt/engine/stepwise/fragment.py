@@ -84,14 +84,14 @@ class Fragment:
         """
         if self._is_view():
             return self._view_of(self.slots[0].stepped)
-        return self._gather("x", [slot.current() if slot.lagging else slot.stepped for slot in self.slots])
+        return self._gather("x", lambda slot: slot.stepped, true_values=True)
 
     def refresh(self, store: bool = True) -> Tensor:
         """:meth:`read`, where an entry that the user has set replaces its master copy; unless ``store``, only here."""
         x = self.read()
         if not self.low_precisions:
             return x
-        shown = self._gather("g", [slot.current() if slot.lagging else slot.param for slot in self.slots])
+        shown = self._gather("g", lambda slot: slot.param, true_values=True)
         edited = shown != x
         for dtype in self.low_precisions:
             edited &= shown != x.to(dtype)
@@ -106,14 +106,12 @@ class Fragment:
 
     def write(self, keys: Container[int] | None = None, commit: bool = True) -> None:
         """Copy the rows of :meth:`read` back into the parameters with these ``keys``. A frozen one's value waits."""
-
-        def target(slot: Slot) -> Tensor | None:
-            if keys is not None and slot.key not in keys:
-                return None
-            return slot.stepped if slot.param.requires_grad else slot.waiting()
-
         if not self._is_view():
-            self._scatter("x", target)
+            chosen = {slot for slot in self.slots if keys is None or slot.key in keys}
+            self._scatter("x", lambda slot: slot.stepped if slot in chosen and slot.param.requires_grad else None)
+            for view, piece, slot in zip(self._staged("x")[1], self.pieces, self.slots, strict=True):
+                if slot in chosen and not slot.param.requires_grad:
+                    slot.waiting(piece).copy_(view if self._stacked else view[None])
         if commit:
             self.commit()
 
@@ -126,13 +124,13 @@ class Fragment:
                 [piece.of(slot.stepped, self._stacked) for piece, slot in own],
             )
 
-    def gradients(self, directions: Mapping[int, Tensor]) -> Tensor:
-        """A copy of the parameters' ``.grad`` as rows, in which a missing one is zero."""
-        grads = [slot.grad() for slot in self.slots]
+    def gradients(self, grads: Mapping[int, Tensor | None], directions: Mapping[int, Tensor]) -> Tensor:
+        """A copy of the ``grads``, which are by key, as rows. A missing one is zero."""
         if not self._is_view():
-            return self._gather("g", grads)
-        target = self.pieces[0].of(directions[self.slots[0].key], self._stacked)
-        target.zero_() if grads[0] is None else target.copy_(self.pieces[0].of(grads[0], self._stacked))
+            return self._gather("g", lambda slot: grads.get(slot.key))
+        (piece,), key = self.pieces, self.slots[0].key
+        target = piece.of(directions[key], self._stacked)
+        target.zero_() if (grad := grads.get(key)) is None else target.copy_(piece.of(grad, self._stacked))
         return target.view(len(self._like), -1)
 
     def write_gradients(self, directions: Mapping[int, Tensor], keys: Container[int]) -> None:
@@ -141,7 +139,7 @@ class Fragment:
             self._scatter("g", lambda slot: directions[slot.key] if slot.key in keys else None)
 
     def spare(self) -> Tensor:
-        """Scratch rows for use between steps."""
+        """Scratch rows, which :meth:`refresh` and :meth:`gradients` overwrite."""
         return self._staged("g")[0]
 
     def spans(self, label: Callable[[Slot], T | None]) -> list[Span[T]]:
@@ -165,15 +163,16 @@ class Fragment:
     def _view_of(self, tensor: Tensor) -> Tensor:
         return self.pieces[0].of(tensor.detach(), self._stacked).view(len(self._like), -1)
 
-    def _gather(self, name: str, tensors: Sequence[Tensor | None]) -> Tensor:
-        rows, views = self._staged(name)
-        found = [
-            (view, p.of(t, self._stacked))
-            for view, p, t in zip(views, self.pieces, tensors, strict=True)
-            if t is not None
-        ]
-        rows.zero_() if len(found) < len(views) else self.flat.clear_gaps(rows)
-        copy_all([view for view, _ in found], [source for _, source in found])
+    def _gather(self, name: str, source: Callable[[Slot], Tensor | None], true_values: bool = False) -> Tensor:
+        """With ``true_values``, a result that waits for a frozen parameter is read in place of its ``source``."""
+        (rows, views), targets, sources = self._staged(name), [], []
+        for view, piece, slot in zip(views, self.pieces, self.slots, strict=True):
+            if (tensor := source(slot)) is not None:
+                waits = true_values and slot.lagging
+                targets.append(view)
+                sources.append(slot.value(piece).view(view.shape) if waits else piece.of(tensor, self._stacked))
+        rows.zero_() if len(targets) < len(views) else self.flat.clear_gaps(rows)
+        copy_all(targets, sources)
         return rows
 
     def _scatter(self, name: str, target: Callable[[Slot], Tensor | None]) -> None:

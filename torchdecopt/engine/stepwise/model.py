@@ -14,7 +14,7 @@ from torchdecopt.engine.params.layout import Groups, Layout, Slot
 from torchdecopt.engine.params.pieces import cut, fragment_size
 from torchdecopt.engine.serialization.saved import PerWorker, Saved
 from torchdecopt.engine.state import flatten, has_momentum, stop_, stopped
-from torchdecopt.engine.stepwise.batch import StepBatch, smallest_batches
+from torchdecopt.engine.stepwise.chunk import ParamChunk, smallest_chunks
 from torchdecopt.engine.stepwise.fragment import Fragment, Pending, Span
 from torchdecopt.engine.stepwise.outbox import Outbox
 from torchdecopt.engine.stepwise.rule import Step, StepwiseRule
@@ -39,10 +39,10 @@ class FragmentedModel:
         size = fragment_size(layout.flat.width, accelerated)
         runs = cut([slot.shape for slot in layout.slots], size)
         self.fragments = [Fragment(layout, run, self.scratch, options.codec is not None) for run in runs]
-        self._batches = smallest_batches(self.fragments, layout, self.scratch)
-        self._everything = StepBatch(self.fragments, layout, self.scratch)
+        self._chunks = smallest_chunks(self.fragments, layout, self.scratch)
+        self._everything = ParamChunk(self.fragments, layout, self.scratch)
         workers, widest = len(layout.backend.workers), max(fragment.flat.width for fragment in self.fragments)
-        self.scratch.reserve(x=workers * widest, g=workers * widest, directions=max(b.size for b in self._batches))
+        self.scratch.reserve(x=workers * widest, g=workers * widest, directions=max(b.size for b in self._chunks))
         blank = rule.init(layout.zeros(0))
         self._has_momentum, self._always_exact = has_momentum(blank), options.overlap or layout.flat.width <= size
         for fragment in self.fragments:
@@ -53,17 +53,17 @@ class FragmentedModel:
                     fragment.edits = EditDetector(x, self._always_exact)
 
     @property
-    def corrects(self) -> bool:
-        """False if the user's optimizer can step just as it would alone."""
+    def needs_directions(self) -> bool:
+        """False if the user's optimizer can step on the parameters' own gradients, just as it would alone."""
         return self._rule.corrects or not self._rule.inner.direct
 
-    def batches(self) -> list[StepBatch]:
+    def chunks(self) -> list[ParamChunk]:
         """What the inner optimizer steps in one call: as little as it allows."""
-        return self._batches if self._rule.inner.separable else [self._everything]
+        return self._chunks if self._rule.inner.separable else [self._everything]
 
     def before_step(
         self,
-        batch: StepBatch,
+        chunk: ParamChunk,
         keys: Container[int],
         taken: Mapping[int, int],
         first: bool,
@@ -71,9 +71,9 @@ class FragmentedModel:
         param_groups: Groups,
         peak_lr: float,
     ) -> tuple[list[Slot], list[Tensor] | None]:
-        """Get a batch ready for the inner optimizer. Returns its trainable parameters, and the directions for them.
+        """Get a chunk ready for the inner optimizer. Returns the parameters to step, and the directions for them.
 
-        There are no directions unless the model ``corrects``.
+        There are none unless the model ``needs_directions``.
 
         Args:
             keys: of the trainable parameters.
@@ -81,16 +81,16 @@ class FragmentedModel:
             first: whether this is the round's first step.
             scale: a GradScaler's factor on the gradients.
         """
-        rule, slots = self._rule, [slot for slot in batch.slots if slot.key in keys]
-        if not self.corrects:
-            self.apply_pending(None, param_groups, batch.fragments)
-            return slots, None
-        directions = batch.directions()
+        rule, slots = self._rule, [slot for slot in chunk.slots if slot.key in keys]
+        if not self.needs_directions:
+            self.apply_pending(None, param_groups, chunk.fragments)
+            return chunk.slots, None  # torch steps whatever has a gradient, frozen or not
+        directions, grads = chunk.directions(), {slot.key: slot.grad() for slot in slots}
 
         def label(slot: Slot) -> tuple[int, int] | None:
             return (taken[slot.key], slot.owner * rule.reads_groups) if slot.key in keys else None
 
-        for fragment in batch.fragments:
+        for fragment in chunk.fragments:
             x = self._catch_up(fragment, None, param_groups)
             if first:
                 rule.begin_round(fragment.state, x)
@@ -98,7 +98,7 @@ class FragmentedModel:
                 fragment.edits.record(x)
             if not (spans := fragment.spans(label)):
                 continue
-            g = fragment.gradients(directions)
+            g = fragment.gradients(grads, directions)
             if scale is not None:
                 g /= scale.reshape(())
             if rule.corrects:
@@ -109,9 +109,9 @@ class FragmentedModel:
             fragment.write_gradients(directions, keys)
         return slots, [directions[slot.key] for slot in slots]
 
-    def after_step(self, batch: StepBatch, record: bool) -> None:
-        """The inner optimizer has stepped ``batch``. Unless gossip follows, ``record`` its parameters."""
-        for fragment in batch.fragments:
+    def after_step(self, chunk: ParamChunk, record: bool) -> None:
+        """The inner optimizer has stepped ``chunk``. Unless gossip follows, ``record`` its parameters."""
+        for fragment in chunk.fragments:
             fragment.commit()
             if record and fragment.edits:
                 fragment.edits.record(fragment.read())
@@ -134,7 +134,7 @@ class FragmentedModel:
     def gossip(self, keys: Container[int], outbox: Outbox, lookahead: float) -> None:
         """Prepare and send the parameters with these ``keys``, and apply the result unless the ``outbox`` is late.
 
-        If anything raises, the fragments of the message at fault and all later ones stay as the steps left them.
+        If anything raises, the fragments of the message at fault and all later ones get nothing from gossip.
 
         Args:
             lookahead: the share of their last step by which the parameters are extrapolated in the message.
@@ -161,9 +161,14 @@ class FragmentedModel:
                 if fragment.edits:
                     fragment.edits.record(x)
 
-    def receive_pending(self) -> None:
+    def receive_piggyback(self) -> None:
+        """Take in what has arrived with the first fragment that travelled, if that is not the first to be stepped."""
+        if self.fragments[0].pending is None:
+            self.receive_pending([fragment for fragment in self.fragments if fragment.pending][:1])
+
+    def receive_pending(self, fragments: Sequence[Fragment]) -> None:
         """Have the rule take in the messages that have arrived, and keep what they add to the parameters for later."""
-        for fragment in self.fragments:
+        for fragment in fragments:
             if (pending := fragment.pending) is not None and pending.move is None:
                 assert fragment.edits is not None
                 fragment.pending = Pending(pending.keys, move=self._move(fragment, fragment.edits.recorded).clone())

@@ -56,7 +56,10 @@ class Message:
             self._exchange(route, label._replace(content=content, step=label.step + hop))
 
     def receive(self, number: int) -> Streams:
-        """Have a wire decode its last exchange, and return its mixed streams."""
+        """Have a wire decode its last exchange, and return its mixed streams.
+
+        They may be views of the wire's scratch memory, so copy what must outlive the next wire that uses it.
+        """
         try:
             self._wires.pop(number).send(self._rows[number])
         except StopIteration as finished:

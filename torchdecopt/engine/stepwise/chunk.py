@@ -11,7 +11,7 @@ from torchdecopt.engine.stepwise.fragment import Fragment
 from torchdecopt.network.scratch import Scratch
 
 
-class StepBatch:
+class ParamChunk:
     """Fragments that hold whole parameters between them."""
 
     def __init__(self, fragments: Sequence[Fragment], layout: Layout, scratch: Scratch) -> None:
@@ -35,11 +35,11 @@ class StepBatch:
         return {**vars(self), "_directions": (None, {})}
 
 
-def smallest_batches(fragments: Sequence[Fragment], layout: Layout, scratch: Scratch) -> list[StepBatch]:
-    """A batch for each fragment, except that those which share a parameter stay together."""
+def smallest_chunks(fragments: Sequence[Fragment], layout: Layout, scratch: Scratch) -> list[ParamChunk]:
+    """A chunk for each fragment, except that those which share a parameter stay together."""
     runs: list[list[Fragment]] = []
     for fragment in fragments:
         if not fragment.pieces[0].first:
             runs.append([])
         runs[-1].append(fragment)
-    return [StepBatch(run, layout, scratch) for run in runs]
+    return [ParamChunk(run, layout, scratch) for run in runs]
