@@ -2,6 +2,7 @@
 
 import copy
 from dataclasses import replace
+from functools import partial
 from unittest import mock
 
 import pytest
@@ -137,6 +138,31 @@ def test_hooks_and_unknown_optimizers_see_each_step_once_and_whole(dtype, fragme
         descend(model, optimizer, 5)
         tensors = 2 if kind is torch.optim.SGD else 4  # an unknown optimizer gets each worker's row by itself
         assert seen == [tensors] * 5 and [*map(id, own.param_groups[0]["params"])] == [*map(id, model.parameters())]
+
+
+ELEMENTWISE = {
+    "sgd": partial(torch.optim.SGD, momentum=0.9, nesterov=True, weight_decay=0.1),
+    "amsgrad": partial(torch.optim.AdamW, amsgrad=True, foreach=True),
+    "fused": partial(torch.optim.AdamW, fused=True),
+    **{name: getattr(torch.optim, name) for name in ("NAdam", "RAdam", "Adamax", "RMSprop", "Adagrad", "Adadelta")},
+}
+
+
+@pytest.mark.parametrize("name", ELEMENTWISE)
+def test_a_tensor_that_is_stepped_piece_by_piece_gets_torchs_own_values_and_state(name, fragmented):
+    def train(rank, connect):
+        model = nn.ParameterList([torch.linspace(-1, 1, 320, dtype=torch.float64).view(20, 16), torch.ones(3).double()])
+        optimizer = own = ELEMENTWISE[name](model.parameters(), lr=0.05)
+        if connect is not None:  # both ranks have the same gradients, so gossip moves nothing
+            optimizer = tdo.decentralize(model, own, connect(PAIR), codec=None, rescale=False)
+        for step in range(8):
+            for p in model:
+                p.grad = (p.detach() + step).sin()
+            optimizer.step()
+        return list(model), own.state_dict()["state"]
+
+    fragmented()
+    torch.testing.assert_close(threads(2, train)[0], train(0, None), rtol=0, atol=1e-14)
 
 
 def test_collectives_go_by_pieces_and_leave_the_gradients_alone(fragmented):

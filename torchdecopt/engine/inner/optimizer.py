@@ -13,6 +13,7 @@ from torch.optim import Optimizer
 
 from torchdecopt.engine.inner.adapter import OptimizerAdapter
 from torchdecopt.engine.params.layout import Groups, Layout, Slot
+from torchdecopt.engine.params.pieces import Piece
 from torchdecopt.engine.serialization.saved import PerWorker
 from torchdecopt.flat import same_strides
 
@@ -58,7 +59,9 @@ class InnerOptimizer:
         hooks = [optimizer._optimizer_step_pre_hooks, optimizer._optimizer_step_post_hooks]
         hooks += [getattr(module, f"_global_optimizer_{when}_hooks") for when in ("pre", "post")]
         patch = vars(optimizer).get("step")  # a scheduler's is harmless: it only notes that a step was taken
-        plain = patch is None or (hasattr(patch, "_wrapped_by_lr_sched") and patch.__wrapped__ is type(optimizer).step)
+        plain = patch is None or (
+            hasattr(patch, "_wrapped_by_lr_sched") and vars(patch).get("__wrapped__") is type(optimizer).step
+        )
         return self.adapter.separable and plain and not any(hooks) and not self.alone
 
     def bind(self, layout: Layout) -> None:
@@ -112,11 +115,30 @@ class InnerOptimizer:
                     lent.append((tensor, tensor.grad))
                     fits = own.dtype == tensor.dtype and same_strides(own, tensor)
                     tensor.grad = own if fits else torch.empty_like(tensor).copy_(own)
-            with nullcontext() if self.direct and whole else self._holding(members, groups):
+            with nullcontext() if self.direct and whole else self._holding(members, groups, self._state):
                 self._optimizer.step()
         finally:
             for tensor, grad in lent:
                 tensor.grad = grad
+
+    def can_step_pieces(self, slot: Slot) -> bool:
+        """Whether :meth:`step_piece` equals :meth:`step` for a parameter that has a dense gradient."""
+        return self.separable and self.adapter.elementwise and not self._stacked and bool(self.states(slot.key)[0])
+
+    def step_piece(self, slot: Slot, piece: Piece, gradient: Tensor, groups: Groups) -> None:
+        """Step one piece of a large parameter, whose whole ``gradient`` is given. Call it for all pieces, in order."""
+        (state,), part = self.states(slot.key), piece.of(slot.stepped.detach(), False)
+        part.grad, last = piece.of(gradient, False), piece.offset + piece.size == slot.size
+
+        def narrowed(value: Any) -> Any:
+            if not isinstance(value, Tensor):
+                return value
+            # Every piece starts from the same counters, and the last one advances the real ones.
+            return piece.of(value, False) if value.shape == slot.shape else value if last else value.clone()
+
+        own = {name: narrowed(value) for name, value in state.items()}
+        with self._holding({slot.owner: [part]}, groups, defaultdict(dict, {part: own})):
+            self._optimizer.step()
 
     def begin_round(self) -> None:
         """Forget all momentum and moments, if the optimizer is to be ``reset``."""
@@ -210,8 +232,8 @@ class InnerOptimizer:
         return tensors
 
     @contextmanager
-    def _holding(self, members: Mapping[int, list[Tensor]], groups: Groups) -> Iterator[None]:
-        """Within the block, the optimizer has just these ``members``, their groups, and their state."""
+    def _holding(self, members: Mapping[int, list[Tensor]], groups: Groups, own_state: Any) -> Iterator[None]:
+        """Within the block, the optimizer has just these ``members``, their groups, and ``own_state``."""
         optimizer, state = self._optimizer, self._optimizer.state
         all_groups, own = (
             optimizer.param_groups,
@@ -221,7 +243,7 @@ class InnerOptimizer:
             if self.adopted is None:
                 group.update({name: groups[owner][name] for name in optimizer.defaults if name in groups[owner]})
             group["params"] = members[owner]
-        optimizer.state, optimizer.param_groups = self._state, [group for _, group, _ in own]
+        optimizer.state, optimizer.param_groups = own_state, [group for _, group, _ in own]
         try:
             yield
         finally:

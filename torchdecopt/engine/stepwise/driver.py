@@ -17,7 +17,7 @@ from torchdecopt.engine.params.layout import Groups, Layout
 from torchdecopt.engine.serialization import resuming
 from torchdecopt.engine.serialization.saved import Saved
 from torchdecopt.engine.state import Role, flatten, with_role, with_rows
-from torchdecopt.engine.stepwise.model import FragmentedModel
+from torchdecopt.engine.stepwise.model import FragmentedModel, StepPlan
 from torchdecopt.engine.stepwise.moments import MomentSharing
 from torchdecopt.engine.stepwise.outbox import Outbox
 from torchdecopt.engine.stepwise.progress import Progress
@@ -100,12 +100,8 @@ class StepwiseDriver(Driver[StepwiseRule[Any]]):
         self.progress.count(keys)
         if first:
             inner.begin_round()
-        peak_lr, chunks = self.parameters.peak_lr or 0.0, model.chunks()
-        for chunk in chunks:
-            slots, directions = model.before_step(chunk, keys, self.progress.taken, first, scale, self.groups, peak_lr)
-            with inner.lengthened(self.lr_factor, self.groups):
-                inner.step(slots, directions, self.groups, whole=len(chunks) == 1)
-            model.after_step(chunk, record=not last)
+        plan = StepPlan(keys, self.progress.taken, first, last, scale, self.groups, self.parameters.peak_lr or 0.0)
+        model.step(plan, lambda: inner.lengthened(self.lr_factor, self.groups))
         self._add_buffer_moves()
 
     def _end_round(self, left: bool, overflow: bool) -> None:

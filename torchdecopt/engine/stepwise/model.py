@@ -2,7 +2,8 @@
 
 from collections import defaultdict
 from collections.abc import Callable, Container, Mapping, Sequence
-from typing import Any
+from contextlib import AbstractContextManager
+from typing import Any, NamedTuple
 
 import torch
 from torch import Tensor
@@ -18,10 +19,30 @@ from torchdecopt.engine.stepwise.chunk import ParamChunk, smallest_chunks
 from torchdecopt.engine.stepwise.fragment import Fragment, Pending, Span
 from torchdecopt.engine.stepwise.outbox import Outbox
 from torchdecopt.engine.stepwise.rule import Step, StepwiseRule
+from torchdecopt.flat import same_strides
 from torchdecopt.network.mixing.streams import Streams
 from torchdecopt.network.scratch import Scratch
 
 _LATE, _EDITS = "late/x", "edits"
+
+
+class StepPlan(NamedTuple):
+    """One inner step.
+
+    Attributes:
+        keys: of the trainable parameters.
+        taken: their steps in this round, this one included.
+        first, last: whether it is the round's first, and whether gossip follows.
+        scale: a GradScaler's factor on the gradients.
+    """
+
+    keys: Container[int]
+    taken: Mapping[int, int]
+    first: bool
+    last: bool
+    scale: Tensor | None
+    groups: Groups
+    peak_lr: float
 
 
 class FragmentedModel:
@@ -61,60 +82,28 @@ class FragmentedModel:
         """What the inner optimizer steps in one call: as little as it allows."""
         return self._chunks if self._rule.inner.separable else [self._everything]
 
-    def before_step(
-        self,
-        chunk: ParamChunk,
-        keys: Container[int],
-        taken: Mapping[int, int],
-        first: bool,
-        scale: Tensor | None,
-        param_groups: Groups,
-        peak_lr: float,
-    ) -> tuple[list[Slot], list[Tensor] | None]:
-        """Get a chunk ready for the inner optimizer. Returns the parameters to step, and the directions for them.
-
-        There are none unless the model ``needs_directions``.
-
-        Args:
-            keys: of the trainable parameters.
-            taken: their steps in this round, this one included.
-            first: whether this is the round's first step.
-            scale: a GradScaler's factor on the gradients.
-        """
-        rule, slots = self._rule, [slot for slot in chunk.slots if slot.key in keys]
-        if not self.needs_directions:
-            self.apply_pending(None, param_groups, chunk.fragments)
-            return chunk.slots, None  # torch steps whatever has a gradient, frozen or not
-        directions, grads = chunk.directions(), {slot.key: slot.grad() for slot in slots}
-
-        def label(slot: Slot) -> tuple[int, int] | None:
-            return (taken[slot.key], slot.owner * rule.reads_groups) if slot.key in keys else None
-
-        for fragment in chunk.fragments:
-            x = self._catch_up(fragment, None, param_groups)
-            if first:
-                rule.begin_round(fragment.state, x)
-            if self._overlap and fragment.edits:
-                fragment.edits.record(x)
-            if not (spans := fragment.spans(label)):
-                continue
-            g = fragment.gradients(grads, directions)
-            if scale is not None:
-                g /= scale.reshape(())
-            if rule.corrects:
-                for span in spans:
-                    step = Step(span.label[0], param_groups[span.label[1]], peak_lr)
-                    rule.before_step(span.narrow(fragment.state), span.of(x), span.of(g), step)
-                fragment.write(keys, commit=False)
-            fragment.write_gradients(directions, keys)
-        return slots, [directions[slot.key] for slot in slots]
-
-    def after_step(self, chunk: ParamChunk, record: bool) -> None:
-        """The inner optimizer has stepped ``chunk``. Unless gossip follows, ``record`` its parameters."""
-        for fragment in chunk.fragments:
-            fragment.commit()
-            if record and fragment.edits:
-                fragment.edits.record(fragment.read())
+    def step(self, plan: StepPlan, at_rate: Callable[[], AbstractContextManager[None]]) -> None:
+        """Take an inner step. Each call of the optimizer is made inside ``at_rate()``, which may change its ``lr``."""
+        inner, chunks = self._rule.inner, self.chunks()
+        for chunk in chunks:
+            # Left to itself, torch steps whatever has a gradient, frozen or not.
+            slots = [slot for slot in chunk.slots if slot.key in plan.keys or not self.needs_directions]
+            directions = chunk.directions() if self.needs_directions else None
+            grads = {slot.key: slot.grad() for slot in slots if directions}
+            gradient = self._for_pieces(chunk, slots, directions)
+            for fragments in [chunk.fragments] if gradient is None else [[one] for one in chunk.fragments]:
+                for fragment in fragments:
+                    self._before_step(fragment, plan, grads, directions)
+                with at_rate():
+                    if gradient is not None:
+                        inner.step_piece(slots[0], fragments[0].pieces[0], gradient, plan.groups)
+                    else:
+                        own = None if directions is None else [directions[slot.key] for slot in slots]
+                        inner.step(slots, own, plan.groups, whole=len(chunks) == 1)
+                for fragment in fragments:
+                    fragment.commit()
+                    if fragment.edits and not plan.last:
+                        fragment.edits.record(fragment.read())
 
     def finish_steps(self, keys: Container[int], taken: Mapping[int, int], neutral: bool) -> Tensor | None:
         """The sums of the rule's ``finish_steps`` over the parameters with these ``keys``, if it has any."""
@@ -228,6 +217,52 @@ class FragmentedModel:
                     fragment.edits.load_flags(flags[:, k].to(like.device), fragment.read())
 
         return load
+
+    def _for_pieces(
+        self, chunk: ParamChunk, slots: Sequence[Slot], directions: Mapping[int, Tensor] | None
+    ) -> Tensor | None:
+        """If ``chunk`` is one large parameter that can be stepped a fragment at a time, the gradient to step on."""
+        if (
+            len(chunk.fragments) == 1
+            or len(chunk.slots) > 1
+            or not slots
+            or not self._rule.inner.can_step_pieces(slots[0])
+        ):
+            return None
+        gradient = slots[0].param.grad if directions is None else directions[slots[0].key]
+        usable = gradient is not None and gradient.layout == torch.strided and same_strides(gradient, slots[0].stepped)
+        return gradient if usable else None
+
+    def _before_step(
+        self,
+        fragment: Fragment,
+        plan: StepPlan,
+        grads: Mapping[int, Tensor | None],
+        directions: Mapping[int, Tensor] | None,
+    ) -> None:
+        """Bring a fragment up to date, and have the rule fill its ``directions``, if there are any."""
+        if directions is None:
+            return self.apply_pending(None, plan.groups, [fragment])
+        rule, x = self._rule, self._catch_up(fragment, None, plan.groups)
+        if plan.first:
+            rule.begin_round(fragment.state, x)
+        if self._overlap and fragment.edits:  # for the lookahead
+            fragment.edits.record(x)
+
+        def label(slot: Slot) -> tuple[int, int] | None:
+            return (plan.taken[slot.key], slot.owner * rule.reads_groups) if slot.key in plan.keys else None
+
+        if not (spans := fragment.spans(label)):
+            return
+        g = fragment.gradients(grads, directions)
+        if plan.scale is not None:
+            g /= plan.scale.reshape(())
+        if rule.corrects:
+            for span in spans:
+                step = Step(span.label[0], plan.groups[span.label[1]], plan.peak_lr)
+                rule.before_step(span.narrow(fragment.state), span.of(x), span.of(g), step)
+            fragment.write(plan.keys, commit=False)
+        fragment.write_gradients(directions, plan.keys)
 
     def _catch_up(self, fragment: Fragment, moving: Container[int] | None, param_groups: Groups) -> Tensor:
         """:meth:`apply_pending` for one fragment. Returns its parameters."""
