@@ -108,14 +108,14 @@ class Operations(TorchDispatchMode):
 
 
 def operations(options, **conversion):
-    """The most that a step makes on 400 tensors, views and fused AdamW's own included, after a round to warm up."""
+    """The most that a step makes on 400 tensors, views and fused AdamW's own included, after the first step."""
     model = nn.Sequential(*(nn.Conv2d(16, 16, 3) for _ in range(200))).to(**conversion)
     optimizer, counts = build(model, options, fused=True), []
-    for _ in range(60):
+    for _ in range(42):
         with Operations() as counted:
             optimizer.step()
         counts.append(counted.count)
-    return max(counts[21:])
+    return max(counts[1:])
 
 
 def peak(options, rank=0, store=None):

@@ -57,9 +57,8 @@ def test_a_step_on_400_tensors_makes_at_most_1000_operations(mode, kind):
     def build():
         return nn.Sequential(*(nn.Conv2d(4, 4, 2) for _ in range(200))).to(**KINDS[kind])
 
-    # The first step allocates the optimizer's state, and the first round makes the views that later ones reuse.
-    steps = MODES[mode].get("local_steps", 3)
-    later = threads(2, counted, build, MODES[mode], 2 * steps)[0][steps:]
+    # The first step allocates the optimizer's state, and makes the views that later ones reuse.
+    later = threads(2, counted, build, MODES[mode], 2 * MODES[mode].get("local_steps", 3))[0][1:]
     assert max(step.count for step in later) <= 1000 and not any(step.faults for step in later)
 
 

@@ -286,6 +286,9 @@ class StepwiseDriver(Driver[StepwiseRule[Any]]):
         self.compression.bind(caches, [fragment.pieces for fragment in model.fragments], self.layout.sizes)
         if self.options.share_moments:
             self._moments = MomentSharing(self.rule.inner, model.fragments, model.scratch)
+            self._moments.turn(
+                self.layout, self.groups, self.rule.steps, self.mixer
+            )  # make its views now, not in a step
         self.progress.follow(self.layout)
         self.rescaling.restart(self.layout, self.mixer.topology)
         if self.joined is not None:

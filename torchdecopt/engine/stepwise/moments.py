@@ -9,6 +9,7 @@ from collections import defaultdict
 from collections.abc import Iterator, Sequence
 from typing import Any, NamedTuple
 
+import torch
 from torch import Tensor
 
 from torchdecopt.engine.inner.optimizer import InnerOptimizer
@@ -24,12 +25,13 @@ MOMENT_STEPS = 20  # in which each second moment goes through a whole cycle of g
 
 
 class _Segment(NamedTuple):
-    """The values ``start`` to ``stop`` of the flattened moment ``name`` of a parameter."""
+    """The values ``start`` to ``stop`` of the flattened moment ``name`` of a parameter of that ``shape``."""
 
     key: int
     name: str
     start: int
     stop: int
+    shape: torch.Size
 
 
 class Moments:
@@ -38,7 +40,9 @@ class Moments:
     def __init__(self, inner: InnerOptimizer, segments: Sequence[_Segment], scratch: Scratch, like: Tensor) -> None:
         self._inner, self._segments, self._flat = inner, segments, Flat([s.stop - s.start for s in segments], BLOCK)
         self._rows = scratch.get("moments", len(like), self._flat.width, like)
-        self._columns, self._shaped = self._flat.columns(self._rows), dict[int, Tensor]()
+        self._columns = self._flat.columns(self._rows)
+        pairs = enumerate(zip(self._columns, segments, strict=True))
+        self._shaped = {k: view.view(own.shape) for k, (view, own) in pairs if view.numel() == own.shape.numel()}
 
     def read(self) -> Tensor:
         """``[workers, width]`` in scratch memory, with NaN where the optimizer has no state yet."""
@@ -85,7 +89,7 @@ class Moments:
                 if mean is not None:
                     mean = mean.reshape(len(view), -1)[:, segment.start : segment.stop]
                 elif moment is not None and moment.numel() == view.numel():
-                    if len(states) > 1 or k not in self._shaped:
+                    if len(states) > 1 or k not in self._shaped or self._shaped[k].shape != moment.shape:
                         self._shaped[k] = view.view(moment.shape)
                     view = self._shaped[k]
                 yield segment, view, moment, mean
@@ -123,7 +127,7 @@ class MomentSharing:
         for (slot, name, size), start in zip(moments, flat.starts, strict=False):
             for fragment, low, high in pieces[slot.key] if size == slot.size else [(pieces[slot.key][0][0], 0, size)]:
                 if (low := max(low, first - start)) < (high := min(high, last - start)):
-                    found[fragment].append(_Segment(slot.key, name, low, high))
+                    found[fragment].append(_Segment(slot.key, name, low, high, slot.param.shape))
         return found
 
     def __getstate__(self) -> dict[str, Any]:

@@ -3,6 +3,7 @@
 import math
 from collections.abc import Sequence
 from dataclasses import dataclass
+from functools import partial
 from itertools import zip_longest
 from typing import NamedTuple
 
@@ -64,7 +65,8 @@ class BlockCode:
     block without outliers has four levels spaced by its root mean square, which a negative step marks.
     """
 
-    def __init__(self, bits: int, dtype: torch.dtype) -> None:
+    def __init__(self, bits: int, dtype: torch.dtype, streams: int = 1) -> None:
+        self._chunks = partial(chunks, times=streams)  # so that further streams make no further calls
         self._bits, self.dtype, self._top = bits, dtype, 2 ** (bits - 1) - 1
         # bfloat16 has float32's range. Its few digits do no harm, since the sender divides by the rounded step.
         self._step_dtype = torch.float64 if dtype == torch.float64 else torch.bfloat16
@@ -76,12 +78,12 @@ class BlockCode:
     def round(self, values: Tensor, reference: Tensor | None = None) -> Codes:
         """Quantise ``values − reference``. The reference may be the narrower, and is then zero for the rest."""
         blocks = values.unflatten(1, (-1, BLOCK))
-        references = () if reference is None else chunks(reference.unflatten(1, (-1, BLOCK)))
+        references = () if reference is None else self._chunks(reference.unflatten(1, (-1, BLOCK)))
         numbers = blocks.new_empty(blocks.shape, dtype=torch.uint8 if self._bits <= 8 else torch.int32)
         # The cast to whole numbers rounds down, so the offset has the half that makes it the nearest level.
         offset = values.new_full((BLOCK,), 4 if self._bits == 2 else self._top + 0.5)
         signed = numbers.view(torch.int8) if self._bits < 8 else numbers  # a CPU casts to that nine times as fast
-        pieces = zip_longest(chunks(blocks), references, chunks(signed))
+        pieces = zip_longest(self._chunks(blocks), references, self._chunks(signed))
         steps = joined([self._quantize(_difference(chunk, known), offset, out) for chunk, known, out in pieces])
         if self._bits == 2:  # from half steps to the levels: ±1/2 and ±3/2, or 0 and ±1
             numbers.sub_((steps >= 0).to(torch.uint8)).bitwise_right_shift_(1)
@@ -139,7 +141,7 @@ class BlockCode:
             total: may be the narrower, and then takes the leading values.
         """
         levels, steps = self._levels(codes)
-        outs, totals = (chunks(rows.view(len(rows), -1, BLOCK)) for rows in (difference, total))
+        outs, totals = (self._chunks(rows.view(len(rows), -1, BLOCK)) for rows in (difference, total))
         inputs = (rows.split(outs[0].shape[1], 1) if len(outs) > 1 else (rows,) for rows in (levels, steps))
         for k, (part, factors, out) in enumerate(zip(*inputs, outs, strict=True)):
             own, peer = temporary("levels", part.shape, out).copy_(part).mul_(factors).chunk(2)
@@ -166,9 +168,9 @@ def _difference(blocks: Tensor, reference: Tensor | None) -> Tensor:
     return out
 
 
-def chunks(blocks: Tensor, size: int | None = None) -> Sequence[Tensor]:
-    """Runs of blocks that stay in a CPU's cache while they are worked on."""
-    length = max(1, (size or _CHUNK) // len(blocks)) if blocks.is_cpu else _GPU_CHUNK
+def chunks(blocks: Tensor, times: int = 1) -> Sequence[Tensor]:
+    """Runs of blocks that stay in a CPU's cache while they are worked on, or so many ``times`` as long."""
+    length = max(1, times * _CHUNK // len(blocks)) if blocks.is_cpu else _GPU_CHUNK
     return blocks.split(length, 1) if blocks.shape[1] > length else (blocks,)
 
 

@@ -1,6 +1,7 @@
 """The code for second moments, which span many orders of magnitude and need few digits."""
 
-from collections.abc import Iterator, Sequence
+from collections.abc import Iterator
+from functools import partial
 
 import torch
 from torch import Tensor
@@ -9,8 +10,8 @@ from torchdecopt.network.compression import packing
 from torchdecopt.network.compression.codec import BLOCK, chunks, joined
 from torchdecopt.network.compression.packing import Fields
 
+_chunks = partial(chunks, times=2)  # this code makes many calls for each
 _BITS = 4
-_CHUNK = 1 << 12  # blocks; this code has many temporaries
 _LEVELS = 2**_BITS - 1  # and the code 0, for zero
 _OCTAVE = 2.0**23  # a float32's bits, read as a whole number, grow by this much when it doubles
 _RANGE = 24 * _OCTAVE  # below a block's largest second moment; smaller ones count as zero
@@ -58,10 +59,6 @@ class LogCode:
         codes = packing.unpack(data, _BITS).view(len(own), -1, BLOCK)
         for chunk, *heard in zip(*map(_chunks, (own.view(codes.shape), codes, ends)), strict=True):
             yield chunk, _estimate(chunk, *heard)
-
-
-def _chunks(blocks: Tensor) -> Sequence[Tensor]:
-    return chunks(blocks, _CHUNK)
 
 
 def _round(blocks: Tensor, out: Tensor) -> Tensor:

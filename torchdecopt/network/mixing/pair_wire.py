@@ -48,7 +48,7 @@ class PairWire:
         self._exact = torch.cat(exact, 1) if exact else self._like
         self._moments = streams.moments[0] if streams.moments else None
         self._frame = Frame(
-            BlockCode(coding.bits, self._like.dtype),
+            BlockCode(coding.bits, self._like.dtype, self._streams),
             self._streams * self._width,
             self._exact.shape[1],
             0 if self._moments is None else self._moments.shape[1],
