@@ -3,6 +3,8 @@
 import ast
 import graphlib
 import re
+import tomllib
+from collections import Counter
 from pathlib import Path
 
 import pytest
@@ -47,6 +49,17 @@ def test_imports_run_one_way():
         own = name.split(".")[1] if "." in name else ""
         highest = LAYERS.index(own) if own in LAYERS else len(LAYERS) - (1 if own == "__main__" else 3)
         assert max(layers, default=0) <= highest, name
+
+
+def test_the_wheel_has_every_package():
+    listed = tomllib.loads((ROOT / "pyproject.toml").read_text())["tool"]["setuptools"]["packages"]
+    folders = {".".join(path.parent.relative_to(ROOT).parts) for path in (ROOT / "torchdecopt").rglob("*.py")}
+    assert folders == set(listed) - {"torchdecopt.conf"}
+
+
+def test_no_class_name_stands_for_two_things():
+    names = Counter(node.name for tree in MODULES.values() for node in tree.body if isinstance(node, ast.ClassDef))
+    assert [name for name, count in names.items() if count > 1] == []
 
 
 def test_no_module_reads_anothers_underscore_names():
