@@ -1,6 +1,7 @@
 """A model that is cut into many fragments, and sent in several messages, trains as one that is whole."""
 
 import copy
+import sys
 from dataclasses import replace
 from functools import partial
 from unittest import mock
@@ -190,6 +191,18 @@ def test_a_tensor_that_is_stepped_piece_by_piece_gets_torchs_own_values_and_stat
 
     fragmented()
     torch.testing.assert_close(threads(2, train)[0], train(0, None), rtol=0, atol=1e-14)
+
+
+def test_a_cpus_optimizer_allocates_its_state_in_one_call_and_then_steps_by_fragments(fragmented, monkeypatch):
+    backend, sizes, adam = tdo.InProcessBackend(PAIR), [], sys.modules["torch.optim.adam"]
+    fragmented()
+    model = tdo.WorkerStack(nn.Sequential(*(nn.Linear(8, 8, bias=False) for _ in range(3))), backend)
+    optimizer = tdo.decentralize(model, torch.optim.Adam(model.parameters()), backend)
+    monkeypatch.setattr(adam, "_single_tensor_adam", lambda params, *_, **__: sizes.append(len(params)))
+    model(torch.ones(2, 8)).sum().backward()
+    optimizer.step()
+    optimizer.step()
+    assert sizes == [3, 1, 1, 1]
 
 
 def test_collectives_go_by_pieces_and_leave_the_gradients_alone(fragmented):
