@@ -11,7 +11,7 @@ from transformers import AutoModelForSequenceClassification, AutoTokenizer
 
 import torchdecopt as tdo
 
-NAME, STEPS = "sentence-transformers/all-MiniLM-L6-v2", 60
+NAME, STEPS = "sentence-transformers/all-MiniLM-L6-v2", 40
 LIBRARIES = ["networkx", "scipy.stats", "scipy.signal", "torch.nn"]
 
 label_of = {}
@@ -24,7 +24,7 @@ train, test = [sample for k, sample in enumerate(samples) if k % 5], samples[::5
 
 model = AutoModelForSequenceClassification.from_pretrained(NAME, num_labels=len(LIBRARIES)).train()
 # At most half a bit per parameter and step. With bits="auto", it sends what the links carry without a wait.
-opt = tdo.decentralize(model, torch.optim.AdamW(model.parameters(), 2e-4), bits=0.5, overlap=True)
+opt = tdo.decentralize(model, torch.optim.AdamW(model.parameters(), 2e-4, fused=True), bits=0.5, overlap=True)
 scheduler = torch.optim.lr_scheduler.LinearLR(opt, 1, 0, STEPS)
 
 own = tdo.dirichlet_shard(train, alpha=0.3, labels=[label for _, label in train])

@@ -32,6 +32,7 @@ class PowerAdapter(tdo.OptimizerAdapter):
 PowerAdapter.register(Described)
 
 
+@pytest.mark.slow
 def test_second_moments_that_an_adapter_names_are_shared_and_lead_to_the_common_optimum():
     def rank_main(rank, connect, kind):
         model = torch.nn.Linear(64, 1, bias=False)

@@ -40,6 +40,7 @@ def test_buffers_of_every_kind_start_from_worker_0s(options, synced):
         assert buffers["unsaved"] == source and len(buffers["cache"]) == 1 + rank
 
 
+@pytest.mark.slow
 @pytest.mark.parametrize("graph", [LOPSIDED, tdo.Topology.time_varying(3, [[(0, 1), (0, 2)], [(1, 2)], [(2, 0)]])])
 @pytest.mark.parametrize("steps", [1, 3])
 def test_push_sum_keeps_constant_buffers_and_takes_the_others_to_their_mean(graph, steps):

@@ -8,7 +8,6 @@ from unittest import mock
 
 import pytest
 import torch
-from bowls import mostly_slow
 from pinned2 import DECENTRALIZED, FROZEN, PAIR, run
 from ranks import threads
 from torch import nn
@@ -60,7 +59,8 @@ def assert_same_iterates(found, expected, tolerance):
         assert ours["costs"][:, :3].equal(theirs["costs"][:, :3])  # the bytes differ by a little padding
 
 
-@pytest.mark.parametrize("name", mostly_slow(SCENARIOS, "four", "overlap-spdo-coded", "frozen-spdo"))
+@pytest.mark.slow
+@pytest.mark.parametrize("name", SCENARIOS)
 def test_fragments_give_the_iterates_of_the_whole_model_and_resume_from_either(name, fragmented):
     scenario = SCENARIOS[name]
     whole = saved_and_followed(scenario)
@@ -71,6 +71,7 @@ def test_fragments_give_the_iterates_of_the_whole_model_and_resume_from_either(n
     assert_same_iterates(scenario.resumed(whole), whole, 1e-9)
 
 
+@pytest.mark.slow
 @pytest.mark.parametrize("options", [{}, {"overlap": True}, {"local_steps": 3, "method": tdo.SPDO, "overlap": True}])
 def test_ranks_that_send_several_messages_a_round_match_the_simulation(options, fragmented):
     scenario = run(model=splittable, saved_at=1, **options).as_released()
@@ -133,6 +134,7 @@ def test_checksums_find_an_edit_and_the_weights_stay_where_they_were_set(edit, d
     torch.testing.assert_close(model.weight.detach()[:, 2], value)
 
 
+@pytest.mark.slow
 def test_a_fragment_that_is_edited_at_every_step_finds_single_entries_and_resumes_bit_for_bit(fragmented):
     def train(steps, state=None):
         torch.manual_seed(0)
@@ -227,6 +229,7 @@ def test_collectives_go_by_pieces_and_leave_the_gradients_alone(fragmented):
     assert threads(2, rank_main) == pytest.approx([512 * 0.05**2] * 2, rel=1e-4)
 
 
+@pytest.mark.slow
 def test_join_averages_every_fragment_over_the_ranks_that_have_data(fragmented):
     def rank_main(rank, connect):
         model = nn.ParameterList([torch.zeros(2), torch.zeros(3, 64)])  # a short message, and then longer ones

@@ -30,6 +30,7 @@ def test_the_others_reach_the_optimum_of_their_own_data_and_all_end_there(name):
     assert threads(5, train) == pytest.approx([4.0] * 5, abs=0.02)
 
 
+@pytest.mark.slow
 def test_the_last_rank_learns_as_fast_as_it_would_alone():
     def train(rank, connect):
         x = torch.zeros(1, dtype=torch.float64, requires_grad=True)
@@ -43,6 +44,7 @@ def test_the_last_rank_learns_as_fast_as_it_would_alone():
     assert threads(6, train) == pytest.approx([alone] * 6, rel=0.05)
 
 
+@pytest.mark.slow
 def test_a_join_per_epoch_keeps_the_corrections_and_learns_from_all():
     def train(rank, connect):
         x = torch.zeros(1, dtype=torch.float64, requires_grad=True)

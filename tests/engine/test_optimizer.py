@@ -93,6 +93,7 @@ def test_spdo_follows_the_minibatch_rule_and_lam_defaults_to_one_over_lr_times_s
     assert optimizer.exchanges == 3
 
 
+@pytest.mark.slow
 @pytest.mark.parametrize("lam", [None, 2.0])
 def test_weight_decay_moves_the_fixed_point_as_it_should(lam):
     x, targets = (
@@ -156,6 +157,7 @@ def test_compile_and_autocast():
     torch.testing.assert_close(mixed.unstack(1), expected, atol=5e-3, rtol=0)
 
 
+@pytest.mark.slow
 @pytest.mark.parametrize("options", [{"local_steps": 5, "inner": sgd(lr=0.01)}, {}])
 def test_bf16_and_mixed_dtypes_keep_float32_state(options):
     low, high = (

@@ -2,6 +2,7 @@
 
 import threading
 
+import pytest
 from in_memory import MemoryBackend, Network
 from ranks import threads
 from unlike import EXACT, Squares, optimum, step
@@ -9,6 +10,7 @@ from unlike import EXACT, Squares, optimum, step
 import torchdecopt as tdo
 
 
+@pytest.mark.slow
 def test_a_rank_rejoins_with_weights_that_it_has_loaded():
     network, finished = Network(2), threading.Event()
 

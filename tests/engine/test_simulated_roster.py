@@ -28,7 +28,8 @@ def train(model, optimizer, rounds, until=None):
     return model
 
 
-@pytest.mark.parametrize("name", mostly_slow(EXACT, "accelerated"))
+@pytest.mark.slow
+@pytest.mark.parametrize("name", EXACT)
 def test_the_optimum_follows_the_workers_that_are_there(name):
     model, optimizer = simulation(name, Faults([(0, 5), (3, 7)]))
     assert train(model, optimizer, 600, [1, 2, 4, 5]).error([1, 2, 4, 5], [1, 2, 4, 5]) < 1e-7

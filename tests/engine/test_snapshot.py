@@ -4,7 +4,7 @@ import io
 
 import pytest
 import torch
-from bowls import ALL, Bowls, distance, mostly_slow, sgd
+from bowls import ALL, Bowls, distance, sgd
 from ranks import threads
 from torch import nn
 
@@ -37,7 +37,8 @@ def edits(run, step):
         run.a.data[:2, 0] = step
 
 
-@pytest.mark.parametrize("name", mostly_slow(SOME, "local-spdo-lam", "accelerated"))
+@pytest.mark.slow
+@pytest.mark.parametrize("name", SOME)
 @pytest.mark.parametrize("script", [unfreezes, freezes, takes_turns, edits])
 def test_a_fresh_model_resumes_from_any_step_of_a_script(script, name):
     whole, unsaved, saved = Bowls(ALL[name]), Bowls(ALL[name]), {}

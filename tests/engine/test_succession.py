@@ -35,6 +35,7 @@ def epoch(model, optimizer, rank, number, length=6):
         optimizer.step()
 
 
+@pytest.mark.slow
 @pytest.mark.parametrize("options", [{}, {"overlap": True}, {"method": tdo.SONATA}], ids=str)
 def test_epochs_that_are_shorter_than_a_round_learn_as_with_one_optimizer(options):
     def rank_main(rank, connect, anew):

@@ -27,6 +27,7 @@ def bowls(backend):
     return model, x, lambda: (CURVATURES[own] * (x - CENTRES[own]).square()).sum().div(2).backward()
 
 
+@pytest.mark.slow
 @pytest.mark.parametrize("method", [tdo.AcceleratedSPDO, tdo.GradientTracking])
 def test_with_a_closure_weights_lead_to_the_pooled_optimum(method):
     model, x, closure = bowls(backend := tdo.InProcessBackend(tdo.Topology.ring(3)))
@@ -58,6 +59,7 @@ def weighted_steps(backend, kind, weight, steps, **options):
     return x.detach()
 
 
+@pytest.mark.slow
 @pytest.mark.parametrize(
     ("kind", "options"), [(optim.SGD, {}), (optim.Adam, {}), (optim.Adam, {"local_steps": 8})], ids=str
 )

@@ -18,7 +18,8 @@ def test_a_weight_that_is_set_stays_where_no_gradient_moves_it(name):
         assert distance(run.steps(9).b, value) < 1e-12
 
 
-@pytest.mark.parametrize("name", mostly_slow(ALL, *QUICK))
+@pytest.mark.slow
+@pytest.mark.parametrize("name", ALL)
 def test_training_goes_on_from_weights_that_were_rolled_back(name):
     run, visited = Bowls(ALL[name]).rounds(25).steps(2), []
     with torch.no_grad():
@@ -30,7 +31,8 @@ def test_training_goes_on_from_weights_that_were_rolled_back(name):
     assert distance(run.rounds(120).a, 2) < 1 and distance(run.b, -2) < 0.1
 
 
-@pytest.mark.parametrize("name", mostly_slow([name for name in LOCAL if name != "sgd"], "spdo-lam"))
+@pytest.mark.slow
+@pytest.mark.parametrize("name", [name for name in LOCAL if name != "sgd"])
 def test_clamping_after_every_step_leads_to_the_constrained_optimum(name):
     run = Bowls(LOCAL[name])
     for _ in range(400):
@@ -81,7 +83,8 @@ def test_a_warm_up_by_hand_from_0_warms_up_under_a_given_lam():
     assert 0 < distance(run.rounds(1).a, 0) < 1e-3
 
 
-@pytest.mark.parametrize("name", mostly_slow(ALL, *QUICK))
+@pytest.mark.slow
+@pytest.mark.parametrize("name", ALL)
 @pytest.mark.parametrize("turn", [1, 3])
 def test_parameters_that_take_turns_stand_still_while_frozen_and_reach_the_optimum(name, turn):
     run = Bowls(ALL[name])

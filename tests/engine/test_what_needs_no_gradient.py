@@ -179,6 +179,7 @@ def test_merging_for_good_leaves_the_mean_of_the_bases_in_the_mean_model(keep):
     assert mean.equal(same) and mean.allclose((ours + theirs) / 2)
 
 
+@pytest.mark.slow
 @pytest.mark.parametrize(
     ("options", "united"),
     [({}, True), ({"local_steps": 8}, True), ({"overlap": 2}, True), ({"buffers": "local"}, False)],
@@ -259,6 +260,7 @@ def test_a_state_of_other_workers_gives_the_first_ones_masks_and_keeps_unit_vect
     torch.testing.assert_close(found, [torch.tensor([own] * 3) for own in expected])
 
 
+@pytest.mark.slow
 @pytest.mark.parametrize("options", [{}, {"overlap": 3}, {"local_steps": 8}], ids=str)
 def test_masks_are_never_fractions_and_become_the_first_workers(options):
     def rank_main(rank, connect):
@@ -317,6 +319,7 @@ def test_one_optimizers_step_does_not_break_anothers_backward_pass():
     torch.testing.assert_close(*threads(2, rank_main)[1])
 
 
+@pytest.mark.slow
 @pytest.mark.parametrize("weighted", [False, True])
 def test_a_missing_gradient_is_zero_if_another_worker_has_one_and_a_parameter_that_none_uses_stays(weighted):
     def rank_main(rank, connect, zeros):

@@ -133,8 +133,12 @@ def test_the_saved_model_has_the_exact_zeros_of_the_l1_solution(app):
     assert np.array_equal(run.model["weight"] == 0, model.coef_ == 0) and run.summary["distance"] < 1e-8
 
 
+# One of each kind. test_methods.py resumes them all.
+RESUMED = {"accelerated_spdo", "dcatalyst_sonata", "dcatalyst_vr_extra", "push_sum_sonata", "mudag", "decentralize"}
+
+
 @pytest.mark.parametrize(
-    "method", [*choices("method"), *(f"sonata_paper/{name}" for name in choices("method/sonata_paper"))]
+    "method", sorted({*RESUMED, *choices("method"), *(f"sonata_paper/{n}" for n in choices("method/sonata_paper"))})
 )
 def test_every_method_descends_and_resumes_to_the_bit(app, method):
     extra = "topology=star" * ("dane" in method or "star" in method)
@@ -143,7 +147,7 @@ def test_every_method_descends_and_resumes_to_the_bit(app, method):
     command = f"method={method} {extra} workers=4 dataset.limit=120 eval.every=2"
     whole = app(command, "stop.rounds=6", name="whole")
     assert whole.code == 0 and whole.summary["loss"] < whole.metrics[0]["loss"], whole.err
-    if "paper" not in method and "star" not in method:
+    if method in RESUMED:
         app(command, "stop.rounds=3")
         assert_same_run(app("resume=run stop.rounds=6"), whole)
 

@@ -172,6 +172,7 @@ def optimum(weight=SIZES):
     return torch.from_numpy(solver.fit(x, y, sample_weight=shares).coef_[0])
 
 
+@pytest.mark.slow
 @pytest.mark.parametrize(
     "options",
     [
@@ -190,6 +191,7 @@ def test_the_proximal_methods_reach_the_optimum_under_sampling(method, options):
         opt.step()
 
 
+@pytest.mark.slow
 def test_scaffold_reaches_the_optimum_and_fedavg_does_not():
     errors = []
     for method in (tdo.SCAFFOLD, tdo.FedAvg):
@@ -198,6 +200,7 @@ def test_scaffold_reaches_the_optimum_and_fedavg_does_not():
     assert errors[0] < 1e-6 and errors[1] > 1e-2
 
 
+@pytest.mark.slow
 @pytest.mark.parametrize("method", PROXIMAL)
 def test_self_tuning_copes_with_one_client_that_is_far_steeper(method):
     curvatures = [0.01] * 5 + [30.0]

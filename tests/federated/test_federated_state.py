@@ -162,6 +162,7 @@ class Odd(nn.Module):
         return (self.table(labels).square().mean() + self.z.abs().square() + self.small.square()) * self.frozen
 
 
+@pytest.mark.slow
 @pytest.mark.parametrize("method", METHODS)
 def test_unusual_parameters_and_buffers(method, tmp_path):
     options = {"server_lr": 0.05} if method is tdo.FedAdam else {}

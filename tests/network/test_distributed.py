@@ -37,7 +37,7 @@ def everything(rank, stride):
     return errors, {name: trajectory(name, tdo.DistributedBackend(CASES[name].topology)) for name in names}
 
 
-@pytest.mark.parametrize(("size", "stride"), [(1, 5), (2, 1), (5, 3)])
+@pytest.mark.parametrize(("size", "stride"), [(1, 7), (2, 1), (5, 6)])
 def test_gloo_gives_the_vectors_and_the_in_process_iterates(size, stride):
     errors, runs = zip(*spawn(size, everything, stride), strict=True)
     assert max(map(max, errors)) < 1e-10

@@ -117,6 +117,7 @@ def test_a_budget_goes_on_when_a_rank_is_lost_and_rejoins(options):
     assert options["bits"] == "auto" or all(0 < seen["bits"] <= 0.5 for seen in job.seen.values())
 
 
+@pytest.mark.slow
 def test_errors_carry_the_advice_of_the_discovery_and_of_the_connector():
     with pytest.raises(tdo.GossipError, match="check that each runs once, and is a thread of this process"):
         MemoryBackend(Network(2), 0, tdo.Topology.ring(2), TIMEOUT, patience=0.1)

@@ -115,6 +115,7 @@ def test_chebyshev_takes_one_exchange_where_that_is_exact(graph):
 graphs = st.builds(lambda family, n: family(n), st.sampled_from(FAMILIES), st.integers(1, 12))
 
 
+@pytest.mark.slow
 @given(graphs, st.sampled_from(OPERATORS), st.integers(1, 40), st.integers(0, 99))
 def test_gossip_preserves_the_mean_and_consensus(graph, operator, steps, seed):
     backend, x = (
@@ -126,6 +127,7 @@ def test_gossip_preserves_the_mean_and_consensus(graph, operator, steps, seed):
     assert backend.mix(agreed.clone(), operator(steps)).equal(agreed)
 
 
+@pytest.mark.slow
 @given(
     graphs,
     st.sampled_from([tdo.SPDO, tdo.AcceleratedSPDO, tdo.SONATA, tdo.GradientTracking]),
@@ -152,6 +154,7 @@ def test_an_exchange_allocates_nothing_of_the_models_size():
     assert max(event.cpu_memory_usage for event in profile.events()) < 10_000
 
 
+@pytest.mark.slow
 @given(graphs, st.integers(0, 99))
 def test_the_tree_average_is_exact_and_takes_two_radii_and_two_messages_a_worker(graph, seed):
     backend, x = tdo.InProcessBackend(graph), torch.from_numpy(np.random.default_rng(seed).normal(size=(graph.n, 5)))

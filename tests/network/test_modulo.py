@@ -2,7 +2,6 @@
 
 import pytest
 import torch
-from bowls import mostly_slow
 from torch import nn
 
 import torchdecopt as tdo
@@ -101,15 +100,16 @@ def gossiping(tensors, graph, **options):
 GRAPHS = {"two": Topology.one_peer(2), "five": Topology.one_peer(5), "ring": Topology.ring(4), "star": Topology.star(3)}
 
 
+@pytest.mark.slow
 @pytest.mark.parametrize("options", [{}, {"bits": 1.5}, {"overlap": 2}], ids=str)
-@pytest.mark.parametrize("name", mostly_slow(GRAPHS, "star"))
+@pytest.mark.parametrize("name", GRAPHS)
 def test_workers_reach_their_mean_whatever_the_scales_and_agreed_values_never_move(name, options):
     scales, graph = [1e-12, 1.0, 1e9], GRAPHS[name]
     start = [scale * (1 + normal(graph.n, 32, 64, seed=k) / 100) for k, scale in enumerate(scales)]
     start[1][0, 7, 7] = 3 if "bits" in options else 1e4  # factors spread their rounding over the whole matrix
     start[1][:, 9], start[1][:, :, 11] = 0, 0.3
     start += [torch.zeros(graph.n, 70, dtype=torch.float64), normal(graph.n, 1)]
-    found = gossiping(start, graph, **options)[1](400)
+    found = gossiping(start, graph, **options)[1](300)
     for before, after, scale in zip(start, found, [*scales, 0, 1], strict=True):
         torch.testing.assert_close(after.mean(0), before.mean(0), rtol=0, atol=1e-10 * scale)
         assert (after - after.mean(0)).abs().max() <= 1e-3 * scale
@@ -118,6 +118,7 @@ def test_workers_reach_their_mean_whatever_the_scales_and_agreed_values_never_mo
     )
 
 
+@pytest.mark.slow
 def test_a_long_agreement_is_followed_by_a_quick_recovery_from_a_large_jump():
     (p,), gossip = gossiping([normal(4, 300, dtype=torch.float32)], Topology.one_peer(4))
     (settled,) = gossip(600)

@@ -52,6 +52,7 @@ def forwarded(meshes, site):
     return meshes.enter_context(Forwarder(meshes.cards[site].address.port, port))
 
 
+@pytest.mark.slow
 def test_a_forwarded_port_sees_no_plain_text_and_cut_connections_lose_nothing(tmp_path):
     with Meshes(tmp_path, 3, [1]) as meshes:
         forwarder, transports = forwarded(meshes, 1), meshes.transports([0, 2])
@@ -68,6 +69,7 @@ def test_a_forwarded_port_sees_no_plain_text_and_cut_connections_lose_nothing(tm
         swap(transports, 2 * WINDOW_BYTES, cut_twice)
 
 
+@pytest.mark.slow
 def test_another_relay_takes_over_in_mid_message(tmp_path):
     with Meshes(tmp_path, 4, [1, 2]) as meshes:
         transports = meshes.transports([0, 3])
@@ -122,6 +124,7 @@ def test_answers_to_a_site_that_asks_and_does_not_read_do_not_pile_up(tmp_path):
         assert next(connection.outgoing())[-1] == 99 and connection.idle
 
 
+@pytest.mark.slow
 def test_memory_is_bounded_while_the_receiver_takes_nothing(tmp_path):
     with Meshes(tmp_path, 3, [1]) as meshes:
         forwarder, (sender, receiver) = forwarded(meshes, 1), meshes.transports([0, 2]).values()

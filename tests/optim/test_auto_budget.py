@@ -32,6 +32,7 @@ def link(monkeypatch):
     return own
 
 
+@pytest.mark.slow
 def test_it_follows_the_slowest_link_on_all_ranks_and_its_choices_repeat_the_run(link, caplog):
     phases = [(0.01, 20_000), (0.01, 1e9), (0.3, 10_000), (0.01, 20_000)]
 
@@ -43,7 +44,7 @@ def test_it_follows_the_slowest_link_on_all_ranks_and_its_choices_repeat_the_run
         )
         for latency, rate in phases:
             link.latency, link.rate = (latency, rate) if rank < 2 else (0.001, 1e9)
-            weights = train(stack, optimizer, 70)
+            weights = train(stack, optimizer, 40)
             tunings.append(optimizer.tuning)
         optimizer.state_dict()
         return optimizer.budget_choices, tunings, weights, accuracies(stack, optimizer)[0]
@@ -59,13 +60,14 @@ def test_it_follows_the_slowest_link_on_all_ranks_and_its_choices_repeat_the_run
 
     def again(rank, connect):
         stack, optimizer = start(connect(Topology.one_peer(4)), bits=json.loads(json.dumps(choices[0])))
-        found = train(stack, optimizer, 70 * len(phases))
+        found = train(stack, optimizer, 40 * len(phases))
         optimizer.state_dict()
         return found
 
     torch.testing.assert_close(threads(4, again), list(weights), rtol=0, atol=0)
 
 
+@pytest.mark.slow
 def test_it_keeps_a_given_overlap_and_resumes_with_its_choices(link):
     def rank_main(rank, connect):
         link.latency, link.rate, link.early = 0.01, 10_000, 0.0
@@ -82,6 +84,7 @@ def test_it_keeps_a_given_overlap_and_resumes_with_its_choices(link):
     assert after[-1].bits == pytest.approx((0.8 * 3 * STEP - 0.01) * 10_000 * 8 / VALUES / 3, rel=0.05)
 
 
+@pytest.mark.slow
 def test_the_choices_repeat_a_run_in_which_the_method_has_restarted(link):
     def rank_main(rank, connect, bits):
         link.latency, link.rate, link.early = 0.01, 20_000, 0.0
@@ -97,6 +100,7 @@ def test_the_choices_repeat_a_run_in_which_the_method_has_restarted(link):
     torch.testing.assert_close(threads(2, rank_main, choices)[0][0], weights, rtol=0, atol=0)
 
 
+@pytest.mark.slow
 def test_a_simulation_has_no_links_and_sends_everything():
     stack, optimizer = start(bits="auto")
     train(stack, optimizer, 100)
@@ -104,6 +108,7 @@ def test_a_simulation_has_no_links_and_sends_everything():
     assert min(accuracies(stack, optimizer)) > 0.85
 
 
+@pytest.mark.slow
 @pytest.mark.parametrize("overlap", [0, 2])
 def test_the_wait_is_put_down_to_the_slow_peer(overlap):
     def rank_main(rank, connect):

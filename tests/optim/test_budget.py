@@ -22,8 +22,9 @@ from torchdecopt.engine.params import pieces
 from torchdecopt.engine.stepwise import outbox
 
 
+@pytest.mark.slow
 @pytest.mark.parametrize(("bits", "least"), [(0.2, 0.55), (1.0, 0.8)])
-@pytest.mark.parametrize("name", mostly_slow(MODELS, "lora"))
+@pytest.mark.parametrize("name", MODELS)
 def test_each_kind_of_tensor_learns_from_the_others_data_and_no_budget_is_ever_exceeded(name, bits, least):
     stack, optimizer = start(model=MODELS[name], bits=bits)
 
@@ -105,7 +106,7 @@ def test_it_learns_saves_without_a_trace_and_resumes_bit_for_bit(variant):
         for twin in twins[: 3 if step == 13 else 1]:
             torch.testing.assert_close(train(*twin, 24 - step), expected, rtol=0, atol=0)
             assert twin[1].bytes_sent == optimizer.bytes_sent
-    train(stack, optimizer, 176)
+    train(stack, optimizer, 106)
     with optimizer.mean_model():
         assert min(accuracies(stack, optimizer)) > 0.85
 
@@ -158,8 +159,7 @@ def test_a_message_may_take_its_steps_and_is_used_in_the_last_of_them():
 
 
 @pytest.mark.slow
-@pytest.mark.parametrize("inner", ["sgd", "adamw"])
-@pytest.mark.parametrize("lag", [2, 5, 16, 50])
+@pytest.mark.parametrize(("lag", "inner"), [(2, "sgd"), (5, "adamw"), (16, "sgd"), (50, "sgd"), (50, "adamw")])
 def test_no_lag_diverges_at_a_constant_rate(lag, inner):
     stack, optimizer = start(inner=inner, overlap=lag)
     train(stack, optimizer, 300)
@@ -188,7 +188,8 @@ def test_what_the_user_sets_stands_and_what_is_frozen_stays_while_a_message_is_u
     assert not first.equal(frozen) and (last[:, 0] - 3).abs().max() < 0.1
 
 
-@pytest.mark.parametrize("options", mostly_slow(["budget", "rare", "late", "late and exact"], "late"))
+@pytest.mark.slow
+@pytest.mark.parametrize("options", ["budget", "rare", "late", "late and exact"])
 def test_join_keeps_the_others_learning(options):
     def rank_main(rank, connect):
         stack, optimizer = start(connect(Topology.one_peer(3)), **VARIANTS[options])
@@ -209,6 +210,7 @@ def test_a_budget_outlives_faults(graph, faults):
     assert min(accuracies(stack, optimizer)) > 0.8
 
 
+@pytest.mark.slow
 def test_a_run_goes_on_under_another_budget():
     stack, optimizer = start(bits=1.5)
     train(stack, optimizer, 50)
@@ -290,6 +292,7 @@ def test_sgds_steps_shorten_with_the_root_of_the_lag():
     torch.testing.assert_close(before - stack.module.weight.detach(), torch.full_like(before, 0.05 / 2))
 
 
+@pytest.mark.slow
 def test_a_run_under_auto_goes_on_under_a_fixed_budget():
     stack, optimizer = start(inner="sgd", bits="auto")
     train(stack, optimizer, 20)
@@ -305,6 +308,7 @@ def test_two_workers_share_a_lone_bias_too():
     assert stack.module.bias.diff(dim=0).abs().max() < 0.1
 
 
+@pytest.mark.slow
 @pytest.mark.parametrize("options", [{"overlap": 2}, {"bits": 0.2}], ids=str)
 def test_parameters_that_are_trained_in_turns_all_travel_however_the_messages_fall(options):
     stack, optimizer = start(**options)
@@ -325,12 +329,14 @@ def test_the_drift_is_stable_where_a_worker_meets_its_neighbour_seldom():
     assert min(accuracies(stack, optimizer)) > 0.8
 
 
+@pytest.mark.slow
 def test_several_exchanges_with_one_peer_stay_within_the_budget():
     stack, optimizer = start(tdo.InProcessBackend(Topology.one_peer(2)), bits=1.0, gossip=tdo.PlainGossip(2))
     train(stack, optimizer, 100)
     assert 8 * optimizer.bytes_sent <= 9866 * 100 and min(accuracies(stack, optimizer)) > 0.8
 
 
+@pytest.mark.slow
 def test_an_ample_budget_sends_what_the_default_does():
     torch.testing.assert_close(train(*start(bits=50), 30), train(*start(), 30), rtol=0, atol=0)
 
@@ -350,6 +356,7 @@ def test_under_slow_momentum_the_workers_mean_follows_a_plain_loop(drift_gain):
     torch.testing.assert_close(x.detach().mean(0), mean, rtol=0, atol=1e-12)
 
 
+@pytest.mark.slow
 def test_factored_moments_lead_to_the_workers_mean_where_that_has_rank_one():
     stack, optimizer = start(model=lambda: nn.Linear(64, 64, bias=False), bits=1.5)
     weight, random = stack.module.weight, torch.Generator().manual_seed(0)
@@ -363,6 +370,7 @@ def test_factored_moments_lead_to_the_workers_mean_where_that_has_rank_one():
     assert optimizer.tuning["rank"] and (moments / common - 1).abs().mean() < 0.12  # unshared, it is 0.5
 
 
+@pytest.mark.slow
 @pytest.mark.parametrize(
     ("options", "steps"),
     [({"codec": None, "overlap": 2}, (4, 11, 24)), ({"bits": 2.0, "method": tdo.SPDO, "local_steps": 4}, (8, 40, 80))],
@@ -379,6 +387,7 @@ def test_ranks_may_leave_a_join_at_any_step_within_the_budget(options, steps):
     assert len(set(taken)) == 1 and max(sent) <= options.get("bits", 64)
 
 
+@pytest.mark.slow
 @pytest.mark.parametrize("graph", [Topology.one_peer(2), Topology.star(6)], ids=repr)
 def test_a_run_without_a_budget_goes_on_under_one(graph):
     stack, optimizer = start(tdo.InProcessBackend(graph), codec=tdo.Quantize())

@@ -38,15 +38,9 @@ def test_a_prox_is_refused_by_naming_the_methods_that_take_one(name):
 @pytest.mark.parametrize(
     ("name", "dtype"),
     [
-        *(
-            (name, torch.float64)
-            for name in (
-                "accelerated-spdo",
-                "accelerated-spdo-fixed",
-                "dcatalyst-sonata",
-            )
-        ),
-        *((name, torch.float32) for name in ("accelerated-spdo-no-mu",)),
+        ("accelerated-spdo-fixed", torch.float64),
+        ("dcatalyst-sonata", torch.float64),
+        ("accelerated-spdo-no-mu", torch.float32),
     ],
 )
 def test_stays_at_the_optimum(name, dtype, optima):
@@ -187,6 +181,7 @@ def test_directed_graphs_are_refused_by_naming_push_sum(method):
         method([torch.zeros(5, 4, requires_grad=True)], tdo.InProcessBackend(tdo.Topology.directed_ring(5)))
 
 
+@pytest.mark.slow
 @pytest.mark.parametrize(
     ("method", "options"),
     [

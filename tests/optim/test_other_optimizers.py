@@ -4,7 +4,6 @@ import copy
 
 import pytest
 import torch
-from bowls import mostly_slow
 from digits import X, Y, built
 from foreign import Ascending, Growing, LowBit, NoSchedule, Odd, Sign
 from ranks import threads
@@ -65,6 +64,7 @@ def worst_loss(stack, optimizer):
         return max(cross_entropy(own, Y) for own in stack(X.expand(4, -1, -1)))
 
 
+@pytest.mark.slow
 @pytest.mark.parametrize(
     ("name", "options"),
     [
@@ -109,8 +109,9 @@ def test_alone_it_steps_as_in_plain_torch(name):
     torch.testing.assert_close(model.state_dict(), on_the_mean_gradient(KINDS[name], 4).state_dict(), rtol=0, atol=0)
 
 
+@pytest.mark.slow
 @pytest.mark.parametrize("dtype", [torch.float32, torch.bfloat16], ids=str)
-@pytest.mark.parametrize("name", mostly_slow([*KINDS, "Growing"], "Odd"))
+@pytest.mark.parametrize("name", [*KINDS, "Growing"])
 def test_state_of_any_kind_resumes_bit_for_bit(name, dtype):
     kind, options = KINDS.get(name, Growing), {"dtype": dtype, "overlap": 2}
 
@@ -229,6 +230,7 @@ def test_a_compiled_step_sees_no_new_floats_while_the_factor_on_its_rate_changes
     assert len(rates) > 3 and floats == {5.0, 1e-8} and run[0].module[0].weight.allclose(before * 0.99**20)
 
 
+@pytest.mark.slow
 def test_an_estimated_step_size_becomes_the_same_on_all_ranks():
     def rank_main(rank, connect):
         x = nn.ParameterList([torch.zeros(64)])

@@ -2,7 +2,7 @@
 
 import pytest
 import torch
-from bowls import LOCAL, Bowls, distance, mostly_slow, sgd
+from bowls import LOCAL, Bowls, distance, sgd
 from cases import GRAPH
 
 import torchdecopt as tdo
@@ -31,8 +31,9 @@ def test_sonata_follows_the_damped_tracker_and_nesterovs_outer_momentum():
 TRACKED = [name for name in LOCAL if name != "sgd"]
 
 
+@pytest.mark.slow
 @pytest.mark.parametrize("overlap", [False, True])
-@pytest.mark.parametrize("name", mostly_slow(TRACKED, "spdo"))
+@pytest.mark.parametrize("name", TRACKED)
 def test_the_optimum_stays_exact(name, overlap):
     run = Bowls(LOCAL[name], tracker_gain=0.5, outer_momentum=0.3, overlap=overlap).rounds(220)
     assert (run.a - 2).abs().max() < 1e-3 > distance(run.b, -2) and run.optimizer.correction.sum(0).abs().max() < 1e-12
@@ -52,6 +53,7 @@ def excess_losses(build):
     return torch.stack(excess).view(-1, 20)[5:].mean(0)
 
 
+@pytest.mark.slow
 @pytest.mark.parametrize("inner", [{"lr": 0.01, "momentum": 0.9}, {"lr": 0.1}])
 @pytest.mark.parametrize(
     ("method", "options"),

@@ -109,6 +109,7 @@ def regress(groups):
     return a.reshape(80, 6), b.ravel(), torch.cat([weight, bias], 1).detach()[0].numpy()
 
 
+@pytest.mark.slow
 @pytest.mark.parametrize("operator", [prox.L1(0.2), lambda x, step: torch.nn.functional.softshrink(x, 0.2 * step)])
 def test_lasso_with_a_free_bias(operator):
     a, b, found = regress(lambda weight, bias: [{"params": [weight], "prox": operator}, {"params": [bias]}])

@@ -62,6 +62,7 @@ def test_the_probe_finds_the_lowest_eigenvalue_only_where_it_is_negative():
     assert found.flatten().tolist() == pytest.approx([0.5, 0.0], abs=0.01)
 
 
+@pytest.mark.slow
 @pytest.mark.parametrize("method", ["accelerated", "spdo", "dcatalyst"])
 def test_a_failed_round_is_taken_back(method):
     """For one round a worker's gradient throws it up a cliff, where the others' are a hundred times theirs."""

@@ -35,6 +35,7 @@ class Ridge:
         pytest.fail("no convergence")
 
 
+@pytest.mark.slow
 @pytest.mark.parametrize(
     ("name", "exchanges"), [("spdo", 176), ("accelerated_spdo", 236), ("sonata", 208), ("dcatalyst", 168)]
 )
@@ -43,6 +44,7 @@ def test_the_self_tuned_costs_stay_near_or_below_those_of_the_first_release(name
     assert problem.solve(METHODS[name]([problem.x], problem.backend)) <= 1.03 * exchanges
 
 
+@pytest.mark.slow
 def test_dcatalyst_catches_a_runaway_over_a_base_whose_step_keeps_changing():
     problem = Ridge()
     optimizer = tdo.DCatalyst(tdo.SONATA([problem.x], problem.backend, surrogate="linear"))
