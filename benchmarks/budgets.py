@@ -61,9 +61,15 @@ RIVALS = {
         },
     ),
 }
-LABELS = {"DiLoCo": "Streaming DiLoCo", "ours": "decentralize(bits=...)", "default": "decentralize"}
+OURS = {"default": {}, "ours": {}, "slow": {"slow_momentum": 0.5}}
+LABELS = {
+    "DiLoCo": "Streaming DiLoCo",
+    "default": "decentralize",
+    "ours": "decentralize(bits=...)",
+    "slow": "with slow_momentum=0.5",
+}
 UNLIMITED = ["all-reduce", "default"]
-METHODS = [*UNLIMITED, "ours", *RIVALS]
+METHODS = ["all-reduce", *OURS, *RIVALS]
 GROUPS = {"ours": ["default", "ours"], "rivals": list(RIVALS)}
 
 
@@ -106,8 +112,10 @@ def distance(task, budget):
 def tuned(study, name, budget):
     """How to build a method, its settings and its step size."""
     build, settings, lr = study.tuned("all-reduce")
-    if name not in RIVALS:
-        return (build, settings, lr) if name == "all-reduce" else (ours, {"bits": budget} if budget else {}, lr)
+    if name == "all-reduce":
+        return build, settings, lr
+    if name in OURS:
+        return ours, ({"bits": budget} if budget else {}) | OURS[name], lr
     build, starts, ladders = RIVALS[name]
 
     def run(point):
@@ -136,7 +144,7 @@ def measured(study, name, budget):
     except NotCachedError:
         pass
     except ValueError as error:
-        if name != "ours":
+        if name not in OURS:
             raise
         print(f"{study.task} at {budget} bits: {error}", file=sys.stderr)
         shown = "refused"
