@@ -7,7 +7,8 @@ The table gives the mean model's held-out loss and accuracy over three seeds. "B
 if one upload reached all peers; budgeted.py says how bytes are counted.
 
 The README's figure is --cached --tasks vision language --figure docs/images/budgets.png.
-The whole table takes about a day of one core. Each run is appended to --results and is not repeated, as in networks.py.
+The whole table takes days of one core, most of them for the pretrained models. Each run is appended to --results and
+is not repeated, as in networks.py.
 """
 
 import argparse
