@@ -64,10 +64,13 @@ class Stepper:
     def chunks(self) -> list[ParamChunk]:
         """What the inner optimizer steps in one call: as little as it allows."""
         inner = self._rule.inner
+        if not inner.separable:
+            return [self._everything]
         # An optimizer allocates its state in its first step. On a CPU, doing so between the temporaries of other
         # chunks leaves holes in the heap, which can add up to a model copy.
-        allocates = not any(inner.state.live.values()) and self._layout.device.type == "cpu"
-        return [self._everything] if not inner.separable or (allocates and not self.needs_directions) else self._chunks
+        if self._layout.device.type == "cpu" and not self.needs_directions and not any(inner.state.live.values()):
+            return [self._everything]
+        return self._chunks
 
     def step(self, plan: StepPlan, at_rate: Callable[[], AbstractContextManager[None]]) -> None:
         """Take an inner step. Each call of the optimizer is made inside ``at_rate()``, which may change its ``lr``."""
