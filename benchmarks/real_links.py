@@ -29,7 +29,7 @@ from torch.nn.utils import parameters_to_vector
 import torchdecopt as tdo
 
 RANKS, WARM_UP, TIMED, LONGEST = 4, 20, 40, 8
-LEFT_OUT = ("2 bits", "overlap=", "(SPDO), no tuning")
+LEFT_OUT = (" bits", "overlap=", "(SPDO), no tuning")
 METHODS = [name for name in networks.METHODS if not any(words in name for words in LEFT_OUT)]
 LINKS = ["20:10", "20:100", "1:100", "1:1000", "0:100", "0:1000", "0:0"]
 
