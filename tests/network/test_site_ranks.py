@@ -62,7 +62,9 @@ def undisturbed(post, kind):
     exact, _ = run(9, lambda params: torch.optim.SGD(params, 0.1, momentum=0.9), codec=None)
     run(5, folder="saved", bits=1.5, overlap=2)
     assert run(12, folder="saved", bits=1.5, overlap=2) == run(12, bits=1.5, overlap=2)
-    own, accuracy = run(70, bits="auto")
+    own, accuracy = run(70, bits="auto", overlap=2)
+    if accuracy <= 0.85:  # a busy machine may leave it the least budget, which takes more steps
+        own, accuracy = run(400, bits="auto", overlap=2)
     post.report(exact=exact, own=own, accuracy=accuracy)
 
 

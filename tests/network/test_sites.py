@@ -88,11 +88,13 @@ def undisturbed(post):
     for options in BUDGETS:
         stack, optimizer = digits.start(backend, dtype=torch.float64, **options)
         weights.append(digits.train(stack, optimizer, 12)["module.3.bias"].tolist())
-    stack, optimizer = digits.start(backend, bits="auto")
+    # Left to choose, a busy machine takes a lag of 16 steps or more, at which 100 steps learn too little.
+    stack, optimizer = digits.start(backend, dtype=torch.float64, bits="auto", overlap=2)
     for _ in DataLoader(range(4), num_workers=2, multiprocessing_context="fork"):
-        digits.train(stack, optimizer, 25)
+        timed = digits.train(stack, optimizer, 25)["module.3.bias"].tolist()
     with optimizer.mean_model():
-        post.report(weights=weights, accuracy=digits.accuracies(stack, optimizer)[0])
+        accuracy = digits.accuracies(stack, optimizer)[0]
+    post.report(weights=weights, timed=timed, choices=optimizer.budget_choices, accuracy=accuracy)
 
 
 def test_without_faults_it_is_the_simulation_and_loaders_may_fork():
@@ -106,6 +108,9 @@ def test_without_faults_it_is_the_simulation_and_loaders_may_fork():
         start = digits.start(tdo.InProcessBackend(Topology.one_peer(3)), dtype=torch.float64, **options)
         expected = digits.train(*start, 12)["module.3.bias"].tolist()
         torch.testing.assert_close([own["weights"][k] for own in seen], expected, atol=1e-7, rtol=0)
+    start = digits.start(tdo.InProcessBackend(Topology.one_peer(3)), dtype=torch.float64, bits=seen[0]["choices"])
+    expected = digits.train(*start, 100)["module.3.bias"].tolist()
+    torch.testing.assert_close([own["timed"] for own in seen], expected, atol=1e-7, rtol=0)
     assert seen[0]["accuracy"] == seen[1]["accuracy"] > 0.85
 
 
