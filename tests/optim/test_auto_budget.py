@@ -68,6 +68,40 @@ def test_it_follows_the_slowest_link_on_all_ranks_and_its_choices_repeat_the_run
 
 
 @pytest.mark.slow
+@pytest.mark.parametrize(
+    ("latency", "rate", "given", "lag"),
+    [(0.045, 40_000, {}, 1), (0.07, 20_000, {}, 2), (0.07, 1e9, {}, 1), (0.07, 200_000, {"overlap": 1}, 1)],
+)
+def test_it_leaves_its_first_guess_when_the_latency_is_most_of_a_step(link, latency, rate, given, lag):
+    def rank_main(rank, connect):
+        link.latency, link.rate, link.early = latency, rate, 0.0
+        stack, optimizer = start(connect(Topology.one_peer(2)), bits="auto", **given)
+        train(stack, optimizer, 25)
+        optimizer.state_dict()
+        return optimizer.budget_choices, optimizer.tuning
+
+    (_, choice), tuning = threads(2, rank_main)[0]
+    assert choice.overlap == lag
+    if rate < 1e9:
+        assert choice.bits == pytest.approx((0.8 * lag * STEP - latency) * rate * 8 / VALUES / lag, rel=0.05)
+    else:
+        assert tuning["rank"] == 0 and choice.bits > 3.1
+
+
+@pytest.mark.slow
+def test_a_latency_that_wavers_between_two_lags_does_not_keep_it_switching(link):
+    def rank_main(rank, connect):
+        link.rate, link.early = 60_000, 0.0
+        stack, optimizer = start(connect(Topology.one_peer(2)), bits="auto")
+        for link.latency in 3 * [0.049, 0.057]:
+            train(stack, optimizer, 14)
+        optimizer.state_dict()
+        return optimizer.budget_choices
+
+    assert [choice.overlap for choice in threads(2, rank_main)[0]] == [1, 1, 2]
+
+
+@pytest.mark.slow
 def test_it_keeps_a_given_overlap_and_resumes_with_its_choices(link):
     def rank_main(rank, connect):
         link.latency, link.rate, link.early = 0.01, 10_000, 0.0

@@ -18,8 +18,8 @@ from torchdecopt.network.mixing.waits import Timing
 POLL = "budget"
 _MOST_LAG = 32  # steps
 _AIM, _FULL = 0.8, 0.95  # the share of its time that a message is planned to take, and at which it counts as too large
-_ROOM = 1.5  # that time over the latency, at least, so that a third is left for the bytes
-_WORTH_IT = 1.25  # the links must have become so much faster before the budget rises
+_ROOM = 1.5  # that time over the latency, so that a third is left for the bytes, unless the whole model fits in less
+_WORTH_IT = 1.25  # the links must have become so much faster before the budget rises or the lag falls
 _STEPS = 8  # that are timed
 _UNKNOWN = 1e9  # seconds
 
@@ -95,24 +95,28 @@ class AutoBudget:
         return min(self._steps, default=0.0)
 
     def _next(self, speeds: Speeds, contents: Contents) -> tuple[float, int]:
+        """The proposal stays while it fits, unless a shorter lag or a larger budget would fit with room to spare."""
         bits, lag = self.proposal
         best = self._best(speeds, contents)
         if speeds.latency + speeds.per_byte * _bytes(contents, bits, lag) > _FULL * lag * speeds.step:
             return best
         wary = self._best(speeds._replace(step=speeds.step / _WORTH_IT), contents)
-        if wary[1] < lag or (wary[1] == lag and wary[0] > bits):
+        if wary[1] < lag:
             return best if best[1] == wary[1] else wary
+        if self._best(speeds._replace(per_byte=speeds.per_byte * _WORTH_IT), contents, lag)[0] > bits:
+            return self._best(speeds, contents, lag)
         return bits, lag
 
-    def _best(self, speeds: Speeds, contents: Contents) -> tuple[float, int]:
+    def _best(self, speeds: Speeds, contents: Contents, least_lag: int = 1) -> tuple[float, int]:
         latency, per_byte, step = speeds._replace(step=_AIM * speeds.step)
         most = self._lag or (_MOST_LAG if contents.skips else 1)
-        first = self._lag or min(most, math.ceil(_ROOM * latency / step))
-        for lag in range(first, most + 1):
+        for lag in range(self._lag or min(most, max(least_lag, math.ceil(latency / step))), most + 1):
             rounds, bits = contents.rounds_for(lag), (lag * step - latency) / per_byte / _bytes(contents, 1, lag)
-            if bits >= (least := budget.least_bits(contents, rounds)):
+            enough = budget.least_bits if lag * step >= _ROOM * latency else budget.ample_bits
+            if bits >= enough(contents, rounds):
                 break
-        return min(max(least, float(f"{bits:.2g}")), budget.ample_bits(contents, rounds)), lag
+        least, ample = budget.least_bits(contents, rounds), budget.ample_bits(contents, rounds)
+        return min(max(least, float(f"{bits:.2g}")), ample), lag
 
 
 def _bytes(contents: Contents, bits: float, lag: int) -> float:
