@@ -113,9 +113,8 @@ def worker(args, rank, folder):
     dist.destroy_process_group()
 
 
-def measure(args, task, plans):
+def measure(args, task, model, plans):
     """By method, with ours first, what each rank has found; and our mean model's loss and accuracy."""
-    model = task.model()  # which also downloads it, since the hosts have no route out
     with tempfile.TemporaryDirectory() as folder, hosts(task.workers, args.delay / 1e3, 1e6 * args.rate / 8) as start:
         Path(folder, "rivals.json").write_text(json.dumps(plans))
         env, numbers = {"FOLDER": folder, "HF_HUB_OFFLINE": "1"}, range(task.workers)
@@ -125,19 +124,6 @@ def measure(args, task, plans):
         states = [torch.load(Path(folder, f"{r}.pt")) for r in numbers]
     mean = {key: sum(own[key] for own in states) / len(states) for key in states[0]}
     return list(zip(*ranks, strict=True)), *evaluate(task, model, mean)
-
-
-def share_needed(study, plan, target):
-    """The share of its schedule with which a rival reaches that accuracy; ``None`` if the whole is not enough."""
-
-    def accuracy(stretch):
-        return study.result(*plan, stretch=stretch)["accuracy"]
-
-    if accuracy(stretch := 1) < target:
-        return None
-    while accuracy(stretch / 2) >= target:
-        stretch /= 2
-    return stretch / 2 ** ((accuracy(stretch) - target) / (accuracy(stretch) - accuracy(stretch / 2)))
 
 
 def main():
@@ -151,27 +137,32 @@ def main():
     if "FOLDER" in os.environ:
         return worker(args, int(os.environ["RANK"]), os.environ["FOLDER"])
     task, cells = TASKS["encoder"](args, False, 0), [(name, budget) for name in args.rivals for budget in args.budgets]
-    per_bit = sum(p.numel() for p in task.model().parameters()) * task.steps / 8
+    model = task.model()  # which also downloads it, since the hosts have no route out
+    per_bit = sum(p.numel() for p in model.parameters()) * task.steps / 8
 
     def show(name, ranks, loss, accuracy, share):
         seconds, waiting, sent = (max(own[key] for own in ranks) for key in ("seconds", "waiting", "bytes"))
-        numbers = f"{seconds:.0f}", f"{waiting:.1%}", f"{loss:.3f}", f"{accuracy:.1f}"
+        numbers = f"{seconds:.0f}", "–" if waiting is None else f"{waiting:.1%}", f"{loss:.3f}", f"{accuracy:.1f}"
         row(name, sent / per_bit, *numbers, f"{share * seconds:.0f}" if share else "not reached")
 
     with networks.studies(args, ["encoder"], ["unlike"]) as (study,):
         tuned = [budgets.tuned(study, *cell) for cell in cells]
         plans = [(build.__name__, settings, lr) for build, settings, lr in tuned]
-        (ours, *rivals), loss, accuracy = measure(args, task, plans)
+        (ours, *rivals), loss, accuracy = measure(args, task, model, plans)
+
+        def share_needed(plan):
+            return study.stretch_needed(plan, lambda result: accuracy - result["accuracy"], longest=1)
+
         print("choices of (step, bits, overlap):", ours[0]["choices"])
         row("method", "bits", "seconds", "longest wait", "loss", "accuracy", "seconds to our accuracy")
         show('decentralize(bits="auto")', ours, loss, accuracy, 1)
         for (name, _), plan, ranks in zip(cells, plans, rivals, strict=True):
             found, label = study.result(*plan), budgets.LABELS.get(name, name)
-            show(label, ranks, found["loss"], found["accuracy"], share_needed(study, plan, accuracy))
+            show(label, ranks, found["loss"], found["accuracy"], share_needed(plan))
         plan = study.tuned("all-reduce")
-        found, share = study.result(*plan), share_needed(study, plan, accuracy)
+        found, share = study.result(*plan), share_needed(plan)
         sent = found["bits"] * per_bit
-        bytes_alone = {"seconds": sent / (1e6 * args.rate / 8), "waiting": 1, "bytes": sent}
+        bytes_alone = {"seconds": sent / (1e6 * args.rate / 8), "waiting": None, "bytes": sent}
         show("DDP, its bytes alone", [bytes_alone], found["loss"], found["accuracy"], share)
 
 

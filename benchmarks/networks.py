@@ -164,6 +164,24 @@ class Study:
                 return lr
             lr = best
 
+    def stretch_needed(self, plan, shortfall, longest):
+        """The multiple of the schedule at which a result's ``shortfall`` is zero; ``None`` if it exceeds ``longest``.
+
+        It is interpolated between two schedules, of which one is twice as long as the other.
+        """
+
+        def short(stretch):
+            return shortfall(self.result(*plan, stretch=stretch))
+
+        stretch = 1
+        while short(stretch) < 0:
+            stretch /= 2
+        while short(stretch) > 0 and stretch < longest:
+            stretch *= 2
+        if short(stretch) >= 0:
+            return None if short(stretch) else stretch
+        return stretch / 2 ** (short(stretch) / (short(stretch) - short(stretch / 2)))
+
     def tuned(self, name):
         """How to build a method, its settings and its step size."""
         if self.length > 1:  # as tuned for the usual run

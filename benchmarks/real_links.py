@@ -36,21 +36,10 @@ LINKS = ["20:10", "20:100", "1:100", "1:1000", "0:100", "0:1000", "0:0"]
 
 def steps_needed(study, name):
     """A method's class, settings, step size and steps; no steps if a schedule 8 times as long is not enough."""
-    build, settings, lr = study.tuned(name)
-    target, stretch = study.result(*study.tuned("all-reduce"))["loss"], 1
-
-    def loss(stretch):
-        return study.result(build, settings, lr, stretch=stretch)["loss"]
-
-    while loss(stretch) < target:
-        stretch /= 2
-    while loss(stretch) > target and stretch < LONGEST:
-        stretch *= 2
-    if loss(stretch) < target:
-        stretch /= 2 ** ((target - loss(stretch)) / (loss(stretch / 2) - loss(stretch)))
-    elif loss(stretch) > target:
-        return build.__name__, settings, lr, None
-    return build.__name__, settings, lr, round(stretch * TASKS[study.task].steps)
+    build, settings, lr = plan = study.tuned(name)
+    target = study.result(*study.tuned("all-reduce"))["loss"]
+    stretch = study.stretch_needed(plan, lambda result: result["loss"] - target, LONGEST)
+    return build.__name__, settings, lr, stretch and round(stretch * TASKS[study.task].steps)
 
 
 class OverGloo:
