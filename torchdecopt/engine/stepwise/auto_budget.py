@@ -14,6 +14,7 @@ from torchdecopt.engine.stepwise.budget import Contents
 from torchdecopt.network.mixing.mixer import Mixer
 from torchdecopt.network.mixing.poll import Polls
 from torchdecopt.network.mixing.waits import Timing
+from torchdecopt.network.scratch import Recent
 
 POLL = "budget"
 _MOST_LAG = 32  # steps
@@ -54,6 +55,7 @@ class AutoBudget:
         last_two: Callable[[], deque] = partial(deque, maxlen=2)
         self._answers = defaultdict[str, deque[float]](last_two)  # by link: the waits for a label
         self._payloads = defaultdict[str, deque[tuple[float, int]]](last_two)  # the seconds and the bytes after it
+        self._ranges = Recent[dict[int, tuple[float, float]]]()
         self._latencies: dict[str, float] = {}
         self._steps, self._mark = deque[float](maxlen=_STEPS), (0, math.nan)
         self._began = self._ready = math.inf  # this step's start, and the end of the wait in the last that sent
@@ -112,11 +114,16 @@ class AutoBudget:
         most = self._lag or (_MOST_LAG if contents.skips else 1)
         for lag in range(self._lag or min(most, max(least_lag, math.ceil(latency / step))), most + 1):
             rounds, bits = contents.rounds_for(lag), (lag * step - latency) / per_byte / _bytes(contents, 1, lag)
-            enough = budget.least_bits if lag * step >= _ROOM * latency else budget.ample_bits
-            if bits >= enough(contents, rounds):
+            least, ample = self._range(contents, rounds)
+            if bits >= (least if lag * step >= _ROOM * latency else ample):
                 break
-        least, ample = budget.least_bits(contents, rounds), budget.ample_bits(contents, rounds)
         return min(max(least, float(f"{bits:.2g}")), ample), lag
+
+    def _range(self, contents: Contents, rounds: int) -> tuple[float, float]:
+        """The least bits that work, and those that send everything. They are slow to find for a large model."""
+        if rounds not in (known := self._ranges.get(contents, dict)):
+            known[rounds] = budget.least_bits(contents, rounds), budget.ample_bits(contents, rounds)
+        return known[rounds]
 
 
 def _bytes(contents: Contents, bits: float, lag: int) -> float:
