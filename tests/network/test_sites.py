@@ -88,6 +88,8 @@ def undisturbed(post):
     for options in BUDGETS:
         stack, optimizer = digits.start(backend, dtype=torch.float64, **options)
         weights.append(digits.train(stack, optimizer, 12)["module.3.bias"].tolist())
+    stack, optimizer = digits.start(backend, dtype=torch.float64, bits="auto")
+    post.report(free=digits.train(stack, optimizer, 40)["module.3.bias"].tolist(), lags=optimizer.budget_choices)
     # Left to choose, a busy machine takes a lag of 16 steps or more, at which 100 steps learn too little.
     stack, optimizer = digits.start(backend, dtype=torch.float64, bits="auto", overlap=2)
     for _ in DataLoader(range(4), num_workers=2, multiprocessing_context="fork"):
@@ -108,9 +110,11 @@ def test_without_faults_it_is_the_simulation_and_loaders_may_fork():
         start = digits.start(tdo.InProcessBackend(Topology.one_peer(3)), dtype=torch.float64, **options)
         expected = digits.train(*start, 12)["module.3.bias"].tolist()
         torch.testing.assert_close([own["weights"][k] for own in seen], expected, atol=1e-7, rtol=0)
-    start = digits.start(tdo.InProcessBackend(Topology.one_peer(3)), dtype=torch.float64, bits=seen[0]["choices"])
-    expected = digits.train(*start, 100)["module.3.bias"].tolist()
-    torch.testing.assert_close([own["timed"] for own in seen], expected, atol=1e-7, rtol=0)
+    for result, choices, steps in [("free", "lags", 40), ("timed", "choices", 100)]:
+        assert seen[0][choices] == seen[1][choices] == seen[2][choices]
+        start = digits.start(tdo.InProcessBackend(Topology.one_peer(3)), dtype=torch.float64, bits=seen[0][choices])
+        expected = digits.train(*start, steps)["module.3.bias"].tolist()
+        torch.testing.assert_close([own[result] for own in seen], expected, atol=1e-7, rtol=0)
     assert seen[0]["accuracy"] == seen[1]["accuracy"] > 0.85
 
 
