@@ -6,7 +6,7 @@ their ladders, one at a time, until no move gains 0.1%. A search starts from the
 The table gives the mean model's held-out loss and accuracy over three seeds. "Broadcast" is what a rival would send
 if one upload reached all peers; budgeted.py says how bytes are counted.
 
-The README's figure is --cached --tasks vision language --figure docs/images/budgets.png.
+The README's figure is --cached --tasks vision language encoder lora --figure docs/images/budgets.png.
 The whole table takes days of one core, most of them for the pretrained models. Each run is appended to --results and
 is not repeated, as in networks.py.
 """
@@ -161,7 +161,7 @@ def figure(table, path):
     import matplotlib.pyplot as plt
 
     tasks = list(dict.fromkeys(task for task, _, _ in table))
-    columns = min(len(tasks), 3)
+    columns = min(len(tasks), 2)
     rows = math.ceil(len(tasks) / columns)
     size = max(7, 3.6 * columns), 0.6 + 3 * rows
     plot, axes = plt.subplots(rows, columns, figsize=size, layout="constrained", squeeze=False)
