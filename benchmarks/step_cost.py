@@ -1,9 +1,10 @@
 """What a step costs a worker beyond its optimizer: time, tensor operations, and memory.
 
 Time and operations are of one rank of 8, against a transport that hands back what it is given. So coding is counted
-and the network is not. Time is taken in two ways, since much of foreach AdamW's can go to the page faults of its
-temporaries, and that depends on what else the process allocates. Memory is the peak of a process's resident set, on
-100M parameters: of two real ranks over gloo, and of that one rank of 8.
+and the network is not. Operations are counted without the CPU kernels, as a GPU would make them. Time is taken in two
+ways, since much of foreach AdamW's can go to the page faults of its temporaries, and that depends on what else the
+process allocates. Memory is the peak of a process's resident set, on 100M parameters: of two real ranks over gloo, and
+of that one rank of 8.
 """
 
 import argparse
@@ -21,6 +22,7 @@ from torch.utils._python_dispatch import TorchDispatchMode
 from torchvision.models import resnet18
 
 import torchdecopt as tdo
+from torchdecopt.kernels import library
 from torchdecopt.network.transport import courier
 
 WORKERS, LAYERS, WIDTH = 8, 100, 1000
@@ -156,6 +158,7 @@ def main():
             copies = [(a - b) / (4 * LAYERS * (WIDTH + 1) * WIDTH) for a, b in zip(own, found["AdamW"], strict=True)]
             row(name, own[0] / 1e9, *copies)
     if only in (None, "time"):
+        print("with the CPU kernels" if library.load() else "without the CPU kernels")
         runs = [[in_new_process(time_in_training, options) for options in MODES.values()]]
         runs += [in_new_process(times_in_turns) for _ in range(3)]
         row("optimizer", "time over foreach AdamW's: in training", *(f"in turns, run {k}" for k in (1, 2, 3)))
@@ -163,6 +166,7 @@ def main():
         for k, name in list(enumerate(MODES))[1:]:
             row(name, *(seconds[k] / seconds[0] for seconds in runs))
     if only in (None, "operations"):
+        library.load = lambda: None
         conversions = {"dtype": torch.float32}, {"dtype": torch.bfloat16}, {"memory_format": torch.channels_last}
         row("optimizer", "operations in float32", "bf16", "channels_last")
         for name, options in MODES.items():

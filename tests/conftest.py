@@ -66,6 +66,12 @@ def optima():
 
 
 @pytest.fixture
+def without_kernels(monkeypatch):
+    """Takes the torch operations that a GPU takes, in place of the compiled CPU kernels."""
+    monkeypatch.setattr("torchdecopt.kernels.library.load", lambda: None)
+
+
+@pytest.fixture
 def mnist_root():
     root = Path(os.environ.get("TORCHDECOPT_DATA", Path(__file__).parents[2] / "shared" / "data"))
     if not (root / "MNIST" / "raw" / "train-images-idx3-ubyte").exists():

@@ -10,6 +10,7 @@ from torch.utils._python_dispatch import TorchDispatchMode
 import torchdecopt as tdo
 from torchdecopt.engine.stepwise import rescaling
 
+pytestmark = pytest.mark.usefixtures("without_kernels")
 MODES = {"default": {}, "overlap": {"overlap": True}, "rare": {"local_steps": 20}}
 KINDS = {
     "float32": {"dtype": torch.float32},

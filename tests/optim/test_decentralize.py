@@ -359,7 +359,7 @@ class Operations(TorchDispatchMode):
         ({"bits": 400}, 300),
     ],
 )
-def test_a_steps_operations_do_not_grow_with_the_number_of_tensors(options, most):
+def test_a_steps_operations_do_not_grow_with_the_number_of_tensors(without_kernels, options, most):
     counts = []
     for layers in (2, 40):
         backend = tdo.InProcessBackend(Topology.one_peer(2))

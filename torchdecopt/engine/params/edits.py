@@ -6,6 +6,7 @@ import numpy as np
 import torch
 from torch import Tensor
 
+from torchdecopt.kernels import library, ops
 from torchdecopt.network.compression.codec import BLOCK
 from torchdecopt.network.scratch import temporary
 
@@ -47,6 +48,31 @@ class EditDetector:
         blocks = rows.shape[1] // BLOCK
         return torch.cat([differs[:, :blocks].repeat_interleave(BLOCK, 1), differs[:, blocks:]], 1)
 
+    def add_unless_edited(self, rows: Tensor, move: Tensor) -> Tensor | None:
+        """Add ``move`` to the entries that have not :meth:`changed`, and set it to zero for the rest.
+
+        The detector must be exact. Returns the mask of the rest; if that is ``None``, the new rows are recorded.
+        """
+        if library.accepts(rows, self.recorded, move):
+            edited = None if ops.move_unedited(rows, self.recorded, move) else self.changed(rows)
+            if edited is not None:
+                move.masked_fill_(edited, 0)
+            return edited
+        edited = self.changed(rows)
+        rows += move if edited is None else move.masked_fill_(edited, 0)
+        if edited is None:
+            self.record(rows)
+        return edited
+
+    def extrapolate(self, rows: Tensor, share: float, out: Tensor) -> Tensor:
+        """Write the ``rows`` to ``out``, further by a ``share`` of their way from the copy. Then record them."""
+        if library.accepts(rows, self.recorded, out):
+            ops.lerp_and_record(rows, self.recorded, -share, out)
+        else:
+            torch.lerp(rows, self.recorded, -share, out=out)
+            self.record(rows)
+        return out
+
     def find(self, rows: Tensor) -> Tensor | None:
         """:meth:`changed`, and remember for :meth:`keep_copies_where_edited` whether anything has."""
         if (edited := self.changed(rows)) is not None:
@@ -79,12 +105,17 @@ class EditDetector:
         """Unequal weights make a permutation change them too. Entries after the last block are kept as they are."""
         whole = rows.shape[1] // BLOCK * BLOCK
         blocks = rows[:, :whole].unflatten(1, (whole // BLOCK, BLOCK))
-        sums = torch.mul(blocks, self._weights, out=temporary("checksums", blocks.shape, rows)).sum(2)
+        if library.accepts(self._weights):  # not by the rows' layout, since the two round differently
+            sums = ops.weighted_sums(blocks.contiguous(), self._weights)
+        else:
+            sums = torch.mul(blocks, self._weights, out=temporary("checksums", blocks.shape, rows)).sum(2)
         return sums if whole == rows.shape[1] else torch.cat([sums, rows[:, whole:]], 1)
 
 
 def _equal(a: Tensor, b: Tensor) -> bool:
     """Bit for bit, on a CPU. There torch compares one element at a time, and NumPy several."""
+    if library.accepts(a, b):
+        return ops.same_bits(a, b)
     word = np.int32 if a.shape[1] * a.itemsize % 8 else np.int64  # the widest that divides a row
     first, second = (rows.detach().contiguous().numpy().view(word) for rows in (a, b))
     return np.array_equal(first, second)

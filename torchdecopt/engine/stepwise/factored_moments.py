@@ -10,6 +10,7 @@ from torch import Tensor
 from torchdecopt.engine.inner.optimizer import InnerOptimizer
 from torchdecopt.engine.params.pieces import Piece
 from torchdecopt.flat import Flat
+from torchdecopt.kernels import library, ops
 from torchdecopt.network.compression.codec import BLOCK
 
 
@@ -33,20 +34,30 @@ class FactoredMoments:
     def read(self) -> Tensor:
         """``[workers, width]``, with NaN where the optimizer has no state yet."""
         rows = self._flat.clear_gaps(self._like.new_full((len(self._like), self.width), math.nan))
-        for (of_rows, of_columns), _, _, moment in self._each(rows, writing=False):
+        for means, _, _, moment in self._each(rows, writing=False):
+            if means.is_cpu and library.accepts(moment):
+                for matrix, own in zip(moment, means, strict=True):
+                    ops.matrix_means(matrix, own)
+                continue
+            of_rows, of_columns = means.split(moment.shape[1:], 1)
             of_rows.copy_(moment.mean(2))
             of_columns.copy_(moment.mean(1))
         return rows
 
     def write(self, rows: Tensor) -> None:
         """Give the moments these factors. What their product does not explain is one worker's own, and is halved."""
-        for (of_rows, of_columns), stored, mean, moment in self._each(rows, writing=True):
+        for means, stored, mean, moment in self._each(rows, writing=True):
+            if library.accepts(stored, moment) and mean is None:  # the one is then a view of the other
+                for matrix, own in zip(moment, means, strict=True):
+                    ops.give_means(matrix, own)
+                continue
+            of_rows, of_columns = means.split(moment.shape[1:], 1)
             rest = _fit(moment.mean(2), moment.mean(1))
             rest = torch.div(moment, rest, out=rest).nan_to_num_(1, 1, 1)
             new = rest.add_(1).mul_(_fit(of_rows, of_columns / 2)).view(stored.shape)
             stored.copy_(new if mean is None else new.addcmul_(mean, mean))
 
-    def _each(self, rows: Tensor, writing: bool) -> Iterator[tuple[Sequence[Tensor], Tensor, Tensor | None, Tensor]]:
+    def _each(self, rows: Tensor, writing: bool) -> Iterator[tuple[Tensor, Tensor, Tensor | None, Tensor]]:
         """Each moment's place in ``rows``, its tensor, a centred RMSprop's mean gradient, and its matrices."""
         for (key, name, piece, shape), columns in zip(self._matrices, self._flat.columns(rows), strict=True):
             for view, stored, mean in self._inner.state.second_moments(key, name, columns, writing):
@@ -55,7 +66,7 @@ class FactoredMoments:
                 stacked = stored.ndim > len(piece.shape)
                 stored, mean = piece.of(stored, stacked), None if mean is None else piece.of(mean, stacked)
                 moment = stored if mean is None else torch.addcmul(stored, mean, mean, value=-1).clamp_(min=0)
-                yield view.split(shape, 1), stored, mean, moment.reshape(len(view), *shape).to(view.dtype)
+                yield view, stored, mean, moment.reshape(len(view), *shape).to(view.dtype)
 
 
 def _fit(of_rows: Tensor, of_columns: Tensor) -> Tensor:

@@ -120,23 +120,26 @@ class FragmentedModel:
         """See ``Run.apply_pending``. The messages must have arrived, unless it is ``holding``."""
         for fragment in fragments:
             if fragment.edits or fragment.low_precisions:
-                x = self.catch_up(fragment, moving, param_groups)
-                if fragment.edits:
-                    fragment.edits.record(x)
+                self.catch_up(fragment, moving, param_groups, record=True)
 
-    def catch_up(self, fragment: Fragment, moving: Container[int] | None, param_groups: Groups) -> Tensor:
-        """:meth:`apply_pending` for one fragment. Returns its parameters."""
+    def catch_up(self, fragment: Fragment, moving: Container[int] | None, param_groups: Groups, record: bool) -> Tensor:
+        """:meth:`apply_pending` for one fragment. Returns its parameters, which its detector is to ``record``."""
         pending, edits, move = fragment.pending, fragment.edits, None
         if pending is not None and edits is not None and not self.holding:
             move = self._move(fragment, edits.recorded)
         x = fragment.refresh()
-        edited = None if edits is None else edits.changed(x) if self.keeps_copies else edits.find(x)
-        if pending is not None and move is not None:
-            spared = pending.spared(edited)
-            self._add(fragment, x, move if spared is None else move.masked_fill_(spared, 0))
+        if pending is not None and edits is not None and move is not None:
+            edited = edits.add_unless_edited(
+                x, move if pending.edited is None else move.masked_fill_(pending.edited, 0)
+            )
+            self._report(fragment, move)
             fragment.write(pending.keys)
-        elif pending is not None:
-            fragment.pending = pending._replace(edited=pending.spared(edited))
+        else:
+            edited = None if edits is None else edits.changed(x) if self.keeps_copies else edits.find(x)
+            if pending is not None:
+                fragment.pending = pending._replace(edited=pending.spared(edited))
+        if edits and record and (edited is not None or not self.keeps_copies):
+            edits.record(x)
 
         def held(slot: Slot) -> bool | None:
             return groups.paused(param_groups[slot.owner]) or (moving is not None and slot.key not in moving) or None
@@ -184,24 +187,24 @@ class FragmentedModel:
         x = fragment.read()
         streams = _joined(self._streams(fragment, x, keys))
         edits = fragment.edits if outbox.late else None
-        if edits and lookahead:  # in place of the copy from before the step, which is renewed below
-            streams = Streams([torch.lerp(x, edits.recorded, -lookahead, out=edits.recorded)])
+        if edits and lookahead:  # its copy is from before the step
+            streams = Streams([edits.extrapolate(x, lookahead, fragment.spare())])
         chosen = [k for k, slot in enumerate(fragment.slots) if slot.key in keys]
         receive = outbox.add(fragment, streams, None if len(chosen) == len(fragment.slots) else chosen)
-        if edits:
+        if edits and not lookahead:
             edits.record(x)
         return Pending(keys, receive)
 
     def _apply(self, fragment: Fragment) -> None:
         assert fragment.pending is not None
         x, keys = fragment.read(), fragment.pending.keys
-        self._add(fragment, x, self._move(fragment, x))
+        x += (move := self._move(fragment, x))
+        self._report(fragment, move)
         fragment.write(keys)
         if fragment.edits:
             fragment.edits.record(x)
 
-    def _add(self, fragment: Fragment, x: Tensor, move: Tensor) -> None:
-        x += move
+    def _report(self, fragment: Fragment, move: Tensor) -> None:
         if self._on_move is not None:
             self._on_move(fragment, move)
 

@@ -126,11 +126,10 @@ class Stepper:
         """Bring a fragment up to date, and have the rule fill its ``directions``, if there are any."""
         if directions is None:
             return self._model.apply_pending(None, plan.groups, [fragment])
-        rule, x = self._rule, self._model.catch_up(fragment, None, plan.groups)
+        # Under overlap, the lookahead needs the parameters from before the step.
+        rule, x = self._rule, self._model.catch_up(fragment, None, plan.groups, record=self._overlap)
         if plan.first:
             rule.begin_round(fragment.state, x)
-        if self._overlap and fragment.edits:  # for the lookahead
-            fragment.edits.record(x)
 
         def label(slot: Slot) -> tuple[int, int] | None:
             return (plan.taken[slot.key], slot.owner * rule.reads_groups) if slot.key in plan.keys else None

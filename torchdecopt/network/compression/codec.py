@@ -11,6 +11,7 @@ import torch
 from torch import Tensor
 
 from torchdecopt import checks
+from torchdecopt.kernels import library, ops
 from torchdecopt.network.compression import packing
 from torchdecopt.network.compression.packing import Fields
 from torchdecopt.network.scratch import temporary
@@ -77,6 +78,8 @@ class BlockCode:
 
     def round(self, values: Tensor, reference: Tensor | None = None) -> Codes:
         """Quantise ``values − reference``. The reference may be the narrower, and is then zero for the rest."""
+        if self._has_kernels(values):
+            return Codes(*ops.round_quantized(values, values[:, :0] if reference is None else reference, self._top))
         blocks = values.unflatten(1, (-1, BLOCK))
         references = () if reference is None else self._chunks(reference.unflatten(1, (-1, BLOCK)))
         numbers = blocks.new_empty(blocks.shape, dtype=torch.uint8 if self._bits <= 8 else torch.int32)
@@ -140,6 +143,8 @@ class BlockCode:
             codes: the workers' own rows, followed by their peers'. They are overwritten.
             total: may be the narrower, and then takes the leading values.
         """
+        if self._has_kernels(difference, total):
+            return ops.decode_quantized_pair(codes.numbers, codes.steps.float(), difference, total, self._top)
         levels, steps = self._levels(codes)
         outs, totals = (self._chunks(rows.view(len(rows), -1, BLOCK)) for rows in (difference, total))
         inputs = (rows.split(outs[0].shape[1], 1) if len(outs) > 1 else (rows,) for rows in (levels, steps))
@@ -149,6 +154,9 @@ class BlockCode:
             if k < len(totals):
                 both = own.add_(peer)
                 totals[k].add_(both if both.shape == totals[k].shape else both[:, : totals[k].shape[1]])
+
+    def _has_kernels(self, *tensors: Tensor) -> bool:
+        return 3 <= self._bits <= 8 and library.accepts(*tensors)
 
     def _levels(self, codes: Codes) -> tuple[Tensor, Tensor]:
         """The numbers, centred on zero in place, and the factor that makes each block's values of them."""

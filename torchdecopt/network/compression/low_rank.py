@@ -21,6 +21,7 @@ import torch
 from torch import Tensor
 
 from torchdecopt.flat import Flat, copy_all
+from torchdecopt.kernels import library, ops
 from torchdecopt.network.compression.codec import BLOCK
 from torchdecopt.network.compression.exact_products import product
 from torchdecopt.network.compression.modulo import random_signs
@@ -97,6 +98,8 @@ class Matrices:
 
     def project(self, x: Tensor, bases: Bases) -> Tensor:
         """``[rows, blocks, 64]``: for each matrix, ``V Aᵀ`` and ``U A``."""
+        if library.accepts(x):
+            return ops.project(x, self._starts, self._shape, bases, [_stand_ins(basis) for basis in bases])
         views = self._views(x)
         matrices = views[0][:, None] if len(views) == 1 else torch.stack(views, 1)
         a = matrices if self._shape[0] == self._short else matrices.mT
@@ -113,6 +116,10 @@ class Matrices:
             differences: of what :meth:`project` gave the two peers.
             signs: ``[rows, 1, 1]``, opposite on the two, so that both find the same bases.
         """
+        if library.accepts(out):
+            return Bases(
+                *ops.expand(differences, self._starts, self._shape, bases, _stand_ins(bases.short), signs, out)
+            )
         (u, v), rows = bases, differences.reshape(len(out), len(self.members), -1)
         sizes = v.shape[2] * self._short, u.shape[2] * self._long
         columns = rows.split([*sizes, rows.shape[2] - sum(sizes)], 2)
@@ -142,10 +149,14 @@ def _random_directions(count: int, side: int, dtype: torch.dtype, device: torch.
         return random_signs(count, side).to(device, dtype) * side**-0.5
 
 
+def _stand_ins(basis: Tensor) -> Tensor:
+    return _random_directions(*basis.shape[2:], basis.dtype, basis.device)
+
+
 def _probing(basis: Tensor) -> Tensor:
     """The ``basis``, with a random direction for each that is not known yet."""
     unknown = torch.linalg.vector_norm(basis, dim=3, keepdim=True).logical_not_()
-    return torch.addcmul(basis, unknown, _random_directions(*basis.shape[2:], basis.dtype, basis.device))
+    return torch.addcmul(basis, unknown, _stand_ins(basis))
 
 
 def _renewed(old: Tensor, directions: Tensor, evidence: Tensor) -> Tensor:

@@ -21,6 +21,7 @@ import numpy as np
 import torch
 from torch import Tensor
 
+from torchdecopt.kernels import library, ops
 from torchdecopt.network.compression import packing
 from torchdecopt.network.compression.codec import BLOCK, SAME_SIZE, chunks, joined
 from torchdecopt.network.compression.exact_products import weighted_sums
@@ -113,6 +114,8 @@ class ModuloCode:
     def round(self, blocks: Tensor, levels: Tensor, number: int) -> tuple[Tensor, Tensor]:
         """The numbers and the checksums of ``[rows, blocks, 64]`` values. The exchange's ``number`` seeds both."""
         dither, weights = _draws(number, self.dtype, blocks.device)
+        if library.accepts(blocks):
+            return ops.round_modulo(blocks, levels, (dither, weights), self._bits)
         factors = _cells(levels, self.dtype).reciprocal_().nan_to_num_(0, 0, 0)
         numbers, sums = blocks.new_empty(blocks.shape, dtype=torch.int8), []
         weights = weights.short()  # a checksum needs only the low 16 bits of its sum, so overflow does no harm
@@ -147,11 +150,14 @@ class ModuloCode:
             peer: is overwritten.
             weights: ``[rows, 1, 1]``, negative for one worker of each pair. Both then read the same ``k``.
         """
+        checksum_weights, found = _draws(number, self.dtype, out.device)[1], []
+        if library.accepts(out):
+            aims = [aim**2 for bits in (self._bits, 3) for aim in _AIMS[bits]]
+            return Differences(*ops.decode_modulo(own, peer, levels, weights, checksum_weights, aims, out, self._bits))
         spare, signs = 2 ** (8 - self._bits), weights.sign().to(torch.int8)
         # In a byte's leading bits, k wraps and takes its sign by itself.
         scaled = peer.numbers.view(torch.int8).sub_(own.numbers.view(torch.int8)).mul_(signs * spare)
         expected = (peer.checksums - own.checksums).view(torch.int8).mul_(signs[..., 0])
-        checksum_weights, found = _draws(number, self.dtype, out.device)[1], []
         for codes, k in zip(chunks(scaled), chunks(out), strict=True):
             sums = weighted_sums(k.copy_(codes), checksum_weights)
             squares = torch.square(k, out=temporary("rounded", k.shape, k))
@@ -164,14 +170,16 @@ class ModuloCode:
         mean = mean.square().div_(mean + 0.25)  # without the dither's own share
         ratio = _squared_aim(self._bits, mean, largest)
         # Where the cell is too wide, most of k is the dither's noise, and a whole move would take the peers apart.
-        trust = (ratio if self._bits == 3 else _squared_aim(3, mean, largest)).clamp(max=1).sqrt_()
+        trust = _root((ratio if self._bits == 3 else _squared_aim(3, mean, largest)).clamp(max=1))
         out.mul_(_cells(levels, self.dtype).mul_(weights / spare).mul_(trust.masked_fill_(skipped, 0)[..., None]))
         change = _levels(ratio).sub_(127 * OCTAVE - 1).bitwise_right_shift_(1).clamp_(-OCTAVE // 2, OCTAVE)
         return Differences(skipped, total == 0, change)
 
-    def first_levels(self, own: Residues, peer: Residues, sizes: Tensor) -> Tensor:
-        """``[rows, tensors]``: the level that the ``sums`` suggest for each tensor, of these ``sizes``."""
-        cells = (peer.sums - own.sums).abs_().mul_(_FIRST_CELLS[self._bits] / sizes.sqrt()).nan_to_num_(0)
+    def first_levels(self, own: Residues, peer: Residues, roots: Tensor) -> Tensor:
+        """``[rows, tensors]``: the level that the ``sums`` suggest for each tensor, given its size's root."""
+        if library.accepts(roots):
+            return ops.first_levels(own.sums, peer.sums, roots, _FIRST_CELLS[self._bits])
+        cells = (peer.sums - own.sums).abs_().mul_(_FIRST_CELLS[self._bits] / roots).nan_to_num_(0)
         levels = _levels(cells).clamp_(max=_HIGHEST)
         return levels.masked_fill_(levels < _LOWEST, 0)
 
@@ -202,6 +210,11 @@ def _squared_aim(bits: int, mean: Tensor, largest: Tensor) -> Tensor:
     """Over the present cell, given the ``mean`` and the ``largest`` of a block's ``k²``."""
     of_mean, of_largest = _AIMS[bits]
     return torch.maximum(mean * of_mean**2, largest * of_largest**2)
+
+
+def _root(squares: Tensor) -> Tensor:
+    """The same on every worker. On a CPU, the last bit of torch's float32 root depends on the processor."""
+    return squares.double().sqrt_().to(squares.dtype) if squares.is_cpu else squares.sqrt()
 
 
 def _cells(levels: Tensor, dtype: torch.dtype) -> Tensor:

@@ -5,6 +5,7 @@ from functools import partial
 import torch
 from torch import Tensor
 
+from torchdecopt.kernels import library, ops
 from torchdecopt.network.compression import packing
 from torchdecopt.network.compression.codec import BLOCK, chunks, joined
 from torchdecopt.network.compression.packing import Fields
@@ -34,7 +35,10 @@ class LogCode:
         """The fields of a message."""
         blocks = moments.view(len(moments), -1, BLOCK)
         codes = blocks.new_empty(blocks.shape, dtype=torch.int8)
-        ends = joined([_round(chunk, out) for chunk, out in zip(_chunks(blocks), _chunks(codes), strict=True)])
+        if library.accepts(blocks):
+            ends = ops.round_moments(blocks, codes)
+        else:
+            ends = joined([_round(chunk, out) for chunk, out in zip(_chunks(blocks), _chunks(codes), strict=True)])
         return [packing.pack(codes.view(torch.uint8).flatten(1), _BITS), ends.flatten(1)]
 
     def estimate(self, message: Tensor, own: Tensor) -> Tensor:
@@ -52,6 +56,8 @@ class LogCode:
         data, n = fields.take(own.shape[1] * _BITS // 8, torch.uint8), own.shape[1]
         ends = fields.take(n // BLOCK * 2, torch.int16).reshape(len(own), -1, 2)
         codes = packing.unpack(data, _BITS).view(len(own), -1, BLOCK)
+        if library.accepts(own):
+            return ops.move_moments(own.view(codes.shape), codes, ends, weight)
         for chunk, its_codes, its_ends in zip(*map(_chunks, (own.view(codes.shape), codes, ends)), strict=True):
             _move(chunk, its_codes, its_ends, weight)
 

@@ -5,6 +5,8 @@ from collections.abc import Sequence
 import torch
 from torch import Tensor
 
+from torchdecopt.kernels import library, ops
+
 _WORD = 8  # bytes; a field that starts on one can be viewed in any dtype
 
 
@@ -15,6 +17,8 @@ def pack(codes: Tensor, bits: int) -> Tensor:
     """
     if bits == 8:
         return codes
+    if library.accepts(codes, dtype=torch.uint8):
+        return ops.pack(codes, bits)
     data = codes.new_empty(len(codes), codes.shape[1] * bits // 8)
     runs = data.chunk(bits, 1)
     for k, run in enumerate(codes.chunk(8, 1)):
@@ -30,13 +34,17 @@ def pack(codes: Tensor, bits: int) -> Tensor:
 
 def unpack(data: Tensor, bits: int) -> Tensor:
     """The inverse of :func:`pack`."""
+    if _has_kernel(data, bits):
+        return ops.unpack(data, bits)
     return unpack_unmasked(data, bits).bitwise_and_(2**bits - 1)
 
 
 def unpack_unmasked(data: Tensor, bits: int) -> Tensor:
-    """Bytes that have the codes in their low ``bits``, and parts of other codes above those."""
+    """Bytes that have the codes in their low ``bits``, and perhaps parts of other codes above those."""
     if bits == 8:
         return data.clone(memory_format=torch.contiguous_format)
+    if _has_kernel(data, bits):
+        return ops.unpack(data, bits)
     runs, out = data.chunk(bits, 1), data.new_empty(len(data), data.shape[1] * 8 // bits)
     for k, run in enumerate(out.chunk(8, 1)):
         byte, shift = divmod(k * bits, 8)
@@ -44,6 +52,10 @@ def unpack_unmasked(data: Tensor, bits: int) -> Tensor:
         if shift + bits > 8:
             run.add_(runs[byte + 1], alpha=2 ** (8 - shift))
     return out
+
+
+def _has_kernel(data: Tensor, bits: int) -> bool:
+    return bits < 8 and data.is_cpu and library.accepts(data[0], dtype=torch.uint8)
 
 
 def aligned(size: int) -> int:

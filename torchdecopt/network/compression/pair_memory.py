@@ -34,13 +34,17 @@ class Portion(NamedTuple):
 
 
 class Tables(NamedTuple):
-    """Random signs for a block's values and for the blocks; each block's tensor; each tensor's blocks and values."""
+    """Random signs for a block's values and for the blocks; each block's tensor; each tensor's blocks.
+
+    Attributes:
+        roots: of the tensors' sizes. They go into the cells, so Python takes them, which rounds alike everywhere.
+    """
 
     signs: Tensor
     block_signs: Tensor
     owners: Tensor
     counts: Tensor
-    sizes: Tensor
+    roots: Tensor
 
 
 @dataclass
@@ -71,6 +75,7 @@ class PairMemory:
 
     Attributes:
         blocks: the number that the vectors have, and the number that the matrices have.
+        counts: each tensor's blocks.
         owners: each block's tensor, on the CPU.
         only_matrices: whether they fill the rows, with no vector and no padding.
         links: by the name of their matching.
@@ -79,8 +84,8 @@ class PairMemory:
     def __init__(self, shapes: Sequence[Sequence[int]], like: Tensor, negligible: int) -> None:
         self.flat, self.like = Flat([math.prod(shape) for shape in shapes], BLOCK), like
         self.matrices, self.links = Matrices.among(shapes, self.flat, negligible), dict[str, PairState]()
-        self._counts = counts = torch.tensor(self.flat.starts, device="cpu").diff() // BLOCK
-        self.owners = torch.repeat_interleave(counts.int())
+        counts = torch.tensor(self.flat.starts, device="cpu").diff() // BLOCK
+        self.counts, self.owners = counts.tolist(), torch.repeat_interleave(counts.int())
         self._in_matrices = [k for group in self.matrices for k in group.members]
         of_matrices = int(counts[self._in_matrices].sum())
         self.blocks = len(self.owners) - of_matrices, of_matrices
@@ -99,8 +104,8 @@ class PairMemory:
         with torch.inference_mode(False):
             like, device = self.like, self.like.device
             signs = random_signs(BLOCK).to(like), random_signs(len(self.owners)).to(device)
-            owners, counts = (rows.to(device, torch.int64) for rows in (self.owners, self._counts))
-            return Tables(*signs, owners, counts, like.new_tensor(self.flat.sizes))
+            owners, counts = self.owners.to(device, torch.int64), like.new_tensor(self.counts, dtype=torch.int64)
+            return Tables(*signs, owners, counts, like.new_tensor([math.sqrt(size) for size in self.flat.sizes]))
 
     def signed_sums(self, blocks: Tensor) -> Tensor:
         """``[rows, tensors]``: the sum of each tensor's values, under signs that all workers share."""

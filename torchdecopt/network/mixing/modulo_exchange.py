@@ -5,6 +5,7 @@ from collections.abc import Sequence
 import torch
 from torch import Tensor
 
+from torchdecopt.kernels import library, ops
 from torchdecopt.network.compression import modulo
 from torchdecopt.network.compression.codec import BLOCK, joined
 from torchdecopt.network.compression.modulo import OCTAVE, Differences, ModuloCode, Residues
@@ -67,16 +68,20 @@ class ModuloExchange:
             if state.bases:
                 factors = [group.project(x, bases) for group, bases in zip(memory.matrices, state.bases, strict=True)]
                 of_factors.copy_(_picked(joined(factors), self._factors))
-        parts = (*self.code.round(sent, self._levels(), self._number), sums)
-        codes = Residues(*(part.unflatten(0, (workers, -1)).flatten(1, 2) for part in parts))
+        self._sent_levels = self._levels()
+        codes = Residues(*self.code.round(sent, self._sent_levels, self._number), sums)
+        if self._rows > workers:  # a worker's streams go end to end
+            codes = Residues(*(part.unflatten(0, (workers, -1)).flatten(1, 2) for part in codes))
         return codes, codes.sums.abs().amax(1)
 
     def decode(self, codes: Residues, move: Tensor) -> None:
         """See ``PairExchange``."""
         memory, state, streams = self._memory, self._state, self._rows // len(move)
-        by_stream = [part.unflatten(1, (streams, part.shape[1] // streams)).flatten(0, 1).chunk(2) for part in codes]
-        own, peer = (Residues(*parts) for parts in zip(*by_stream, strict=True))
-        weights, levels = self.route.signed_weights(move).repeat_interleave(streams, 0), self._levels()
+        weights, levels = self.route.signed_weights(move), self._sent_levels
+        if streams > 1:  # each gets a row of its own
+            codes = Residues(*(part.unflatten(1, (streams, part.shape[1] // streams)).flatten(0, 1) for part in codes))
+            weights = weights.repeat_interleave(streams, 0)
+        own, peer = (Residues(*parts) for parts in zip(*(part.chunk(2) for part in codes), strict=True))
         whole = move.view(self._rows, -1) if self._columns is None else move.new_empty(self._rows, memory.flat.width)
         blocks = whole.view(self._rows, -1, BLOCK)
         steps = blocks if self._window is None else self._coded_blocks(move)
@@ -87,9 +92,9 @@ class ModuloExchange:
             _put_blocks(blocks, self._window, of_window)  # these have been measured, so they replace the estimate
         if self._columns is not None:
             move.copy_(whole.index_select(1, self._columns).view_as(move))
-        sizes = memory.tables.sizes
-        first = self.code.first_levels(own, peer, sizes if self._tensors is None else sizes[self._tensors])
-        self._adapt(levels, found, _spread(first, self._tensors, len(sizes)), weights[:, 0] != 0)
+        roots = memory.tables.roots
+        first = self.code.first_levels(own, peer, roots if self._tensors is None else roots[self._tensors])
+        self._adapt(levels, found, _spread(first, self._tensors, len(roots)), weights[:, 0] != 0)
         ends = zip(state.starts, self._counts, memory.blocks, strict=True)
         state.starts = [(start + count) % max(1, total) for start, count, total in ends]
 
@@ -116,6 +121,11 @@ class ModuloExchange:
     def _adapt(self, levels: Tensor, found: Differences, first: Tensor, met: Tensor) -> None:
         """Update the cells of the rows that have ``met`` a peer, given the ``first`` levels that suit each tensor."""
         state, owners, window = self._state, self._memory.tables.owners, self._window
+        if self._factors is None and library.accepts(state.levels, state.factor_levels, dtype=torch.int16):
+            arguments = state.levels, found, first, met, self._memory.counts
+            if window is None:
+                return ops.adapt_all(*arguments)
+            return ops.adapt_window(*arguments, levels, owners, window, state.factor_levels, self._factor_owners)
         of_blocks = _picked(first, owners)
         if window is None:
             new = modulo.next_levels(levels, found, of_blocks)
@@ -145,6 +155,8 @@ def _picked(rows: Tensor, places: Tensor | None) -> Tensor:
 
 def _put_blocks(blocks: Tensor, places: Tensor, new: Tensor) -> None:
     """``blocks[:, places] = new``. A CPU copies one element at a time, so there they are as wide as can be."""
+    if library.accepts(blocks):
+        return ops.put_blocks(blocks, places, new)
     dtype = torch.complex128 if blocks.is_cpu else blocks.dtype
     blocks.view(dtype).index_copy_(1, places, new.view(dtype))
 

@@ -63,7 +63,7 @@ class Route:
         self.ranks = sorted({*self._inbox, *self._outbox})
         self._operators: dict[tuple[str, torch.dtype, torch.device], list[tuple[slice, Tensor, Tensor]]] = {}
         self._edges = torch.tensor(np.stack(self._links.tocoo().coords), dtype=torch.int64)
-        self._pairing: tuple[Tensor, Tensor] | None = None
+        self._pairing: tuple[Tensor, Tensor, Tensor] | None = None
 
     def edges(self, like: Tensor) -> tuple[Tensor, Tensor, Tensor]:
         """For each link into a hosted worker: that worker's row, the sender's among the sources, and the weight."""
@@ -75,18 +75,23 @@ class Route:
 
         A worker without a peer has itself, with the weight 0. The weights are ``[2 · workers, 1, 1]``.
         """
-        if self._pairing is None or (self._pairing[1].dtype, self._pairing[1].device) != (like.dtype, like.device):
-            targets, sources, weights = self.edges(like)
-            own = torch.arange(self.own.start, self.own.stop, device=like.device)
-            weights = like.new_zeros(len(own)).index_copy(0, targets, weights)
-            self._pairing = torch.cat([own, own.index_copy(0, targets, sources)]), weights.repeat(2).view(-1, 1, 1)
-        return self._pairing
+        return self._paired(like)[:2]
 
     def signed_weights(self, like: Tensor) -> Tensor:
         """On a matching: ``[workers, 1, 1]``, the pair's weight, which is negative for its second worker."""
-        rows, weights = self.pairs(like)
-        own, peers = rows.chunk(2)
-        return weights[: len(own)] * (peers - own).sign().view(-1, 1, 1)
+        return self._paired(like)[2]
+
+    def _paired(self, like: Tensor) -> tuple[Tensor, Tensor, Tensor]:
+        if self._pairing is None or (self._pairing[1].dtype, self._pairing[1].device) != (like.dtype, like.device):
+            targets, sources, weights = self.edges(like)
+            own = torch.arange(self.own.start, self.own.stop, device=like.device)
+            peers, weights = (
+                own.index_copy(0, targets, sources),
+                like.new_zeros(len(own)).index_copy(0, targets, weights),
+            )
+            signed = weights * (peers - own).sign()
+            self._pairing = torch.cat([own, peers]), weights.repeat(2).view(-1, 1, 1), signed.view(-1, 1, 1)
+        return self._pairing
 
     def fetch(self, x: Tensor, sources: Tensor, label: Label) -> Timing | None:
         """Send the hosted rows ``x`` to the other ranks, if there are any, and fill their rows of ``sources``."""

@@ -1,0 +1,68 @@
+"""Loads the compiled kernels, and hands them tensors."""
+
+import ctypes
+import os
+import warnings
+import zlib
+from functools import cache
+from pathlib import Path
+
+import torch
+from torch import Tensor
+
+_FOLDER = Path(__file__).parent
+_SWITCH = "TORCHDECOPT_KERNELS"
+
+
+@cache
+def load() -> ctypes.CDLL | None:
+    """``None`` if they are switched off, were not built, or do not suit this processor."""
+    if (setting := os.environ.get(_SWITCH) or "1") not in ("0", "1"):
+        raise ValueError(f"{_SWITCH} is {setting!r}; set it to 0 to switch the CPU kernels off, or unset it")
+    path = _FOLDER / f"{torch.backends.cpu.get_cpu_capability().lower()}.kernels.so"
+    if setting == "0" or not path.exists():
+        return None
+    try:
+        library = ctypes.CDLL(str(path))
+        sources = b"".join(map(Path.read_bytes, sorted(_FOLDER.glob("*.[ch]"))))
+        if ctypes.c_uint32.in_dll(library, "source_checksum").value == zlib.crc32(sources):
+            return library
+        cause = "were built from other sources"
+    except (OSError, ValueError) as error:
+        cause = f"cannot be loaded ({error})"
+    warnings.warn(
+        f"torchdecopt's CPU kernels {cause}, so steps take longer; install the package again, or set {_SWITCH}=0",
+        stacklevel=1,
+    )
+    return None
+
+
+def accepts(*tensors: Tensor, dtype: torch.dtype = torch.float32) -> bool:
+    """Whether the kernels are there, and can work on the memory of these ``tensors`` as it is."""
+    return all(_is_plain(tensor, dtype) for tensor in tensors) and load() is not None
+
+
+def array(tensor: Tensor, dtype: torch.dtype, count: int) -> Tensor:
+    """``tensor``, once it is certain that a kernel which takes it for ``count`` values stays within its memory."""
+    if not _is_plain(tensor, dtype) or tensor.numel() != count:
+        raise AssertionError(f"a kernel needs {count} contiguous {dtype}, not {tensor.shape} of {tensor.dtype}")
+    return tensor
+
+
+def call(name: str, *arguments: Tensor | list[int] | float) -> int:
+    """Run a kernel. Other threads go on meanwhile. The result means something only if the kernel returns an int."""
+    return getattr(load(), name)(*map(_raw, arguments))
+
+
+def _is_plain(tensor: Tensor, dtype: torch.dtype) -> bool:
+    return type(tensor) is Tensor and tensor.is_cpu and tensor.dtype == dtype and tensor.is_contiguous()
+
+
+def _raw(argument: Tensor | list[int] | float) -> object:
+    if isinstance(argument, int):
+        return ctypes.c_int64(argument)
+    if isinstance(argument, float):
+        return ctypes.c_float(argument)
+    if isinstance(argument, list):
+        return (ctypes.c_int64 * len(argument))(*argument)
+    return ctypes.c_void_p(argument.data_ptr())

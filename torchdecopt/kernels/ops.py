@@ -1,0 +1,229 @@
+"""The kernels as functions of tensors. The functions that call them explain the arguments.
+
+Ask ``library.accepts`` first, of the main input and of all that is written in place. Other inputs are made contiguous.
+"""
+
+import math
+from collections.abc import Sequence
+
+import torch
+from torch import Tensor, bfloat16, float32, int16, int64, uint8
+
+from torchdecopt.kernels.library import array, call
+
+_BLOCK, _MOST_ROWS = 64, 32  # as in common.h and low_rank.c
+
+
+def round_modulo(x: Tensor, levels: Tensor, draws: Sequence[Tensor], bits: int) -> tuple[Tensor, Tensor]:
+    """See ``ModuloCode.round``."""
+    count, (dither, weights) = levels.numel(), (_input(a, float32, _BLOCK) for a in draws)
+    numbers, checksums = torch.empty_like(x, dtype=uint8), x.new_empty(levels.shape, dtype=uint8)
+    inputs = array(x, float32, count * _BLOCK), _input(levels, int16, count), dither, weights
+    call("round_modulo", *inputs, numbers, checksums, count, bits)
+    return numbers, checksums
+
+
+def decode_modulo(
+    own: Sequence[Tensor],
+    peer: Sequence[Tensor],
+    levels: Tensor,
+    weights: Tensor,
+    checksum_weights: Tensor,
+    aims: Sequence[float],
+    out: Tensor,
+    bits: int,
+) -> tuple[Tensor, Tensor, Tensor]:
+    """See ``ModuloCode.decode``."""
+    (rows, blocks), count = levels.shape, levels.numel()
+    inputs = [_input(a, uint8, n) for side in (own, peer) for a, n in ((side[0], count * _BLOCK), (side[1], count))]
+    inputs += [_input(levels, int16, count), _input(weights, float32, rows), _input(checksum_weights, float32, _BLOCK)]
+    skipped, alike, change = (out.new_empty(rows, blocks, dtype=dtype) for dtype in (torch.bool, torch.bool, int16))
+    outputs = array(out, float32, count * _BLOCK), skipped, alike, change
+    call("decode_modulo", *inputs, *outputs, rows, blocks, bits, *aims)
+    return skipped, alike, change
+
+
+def first_levels(own: Tensor, peer: Tensor, roots: Tensor, factor: float) -> Tensor:
+    """See ``ModuloCode.first_levels``."""
+    (rows, tensors), levels = own.shape, own.new_empty(own.shape, dtype=int16)
+    inputs = (
+        _input(own, float32, rows * tensors),
+        _input(peer, float32, rows * tensors),
+        _input(roots, float32, tensors),
+    )
+    call("first_levels", *inputs, levels, rows, tensors, float(factor))
+    return levels
+
+
+def adapt_all(levels: Tensor, found: Sequence[Tensor], first: Tensor, met: Tensor, counts: list[int]) -> None:
+    """See ``ModuloExchange._adapt``. ``counts`` are the tensors' blocks."""
+    call("adapt_all", *_adapting(levels, found, first, met, counts, levels.numel()), len(levels), len(counts))
+
+
+def adapt_window(
+    levels: Tensor,
+    found: Sequence[Tensor],
+    first: Tensor,
+    met: Tensor,
+    counts: list[int],
+    old: Tensor,
+    owners: Tensor,
+    window: Tensor,
+    factor_levels: Tensor,
+    factor_owners: Tensor,
+) -> None:
+    """:func:`adapt_all`, where a ``window`` and the factors have travelled, at the ``old`` levels."""
+    (rows, blocks), sent, factors = levels.shape, len(window), len(factor_owners)
+    common = _adapting(levels, found, first, met, counts, travelled := rows * (sent + factors))
+    of_window = _input(old, int16, travelled), _input(owners, int64, blocks), _input(window, int64, sent)
+    of_factors = array(factor_levels, int16, rows * factors), _input(factor_owners, int64, factors)
+    tallies = levels.new_empty(2 * len(counts), dtype=torch.int32)
+    call("adapt_window", *common, *of_window, *of_factors, tallies, rows, len(counts), blocks, sent, factors)
+
+
+def project(
+    x: Tensor, starts: list[int], shape: tuple[int, int], bases: Sequence[Tensor], random: Sequence[Tensor]
+) -> Tensor:
+    """See ``Matrices.project``. ``random`` has the directions that stand in for those that are not known."""
+    group, u, v, blocks = _group(x, starts, shape, bases)
+    stand_ins = (_input(own, float32, basis.shape[2:].numel()) for own, basis in zip(random, bases, strict=True))
+    call("project", group, starts, x, u, v, *stand_ins, out := x.new_empty(len(x), blocks, _BLOCK))
+    return out
+
+
+def expand(
+    differences: Tensor,
+    starts: list[int],
+    shape: tuple[int, int],
+    bases: Sequence[Tensor],
+    random_u: Tensor,
+    signs: Tensor,
+    out: Tensor,
+) -> tuple[Tensor, Tensor]:
+    """See ``Matrices.expand``."""
+    (group, u, v, blocks), rows = _group(out, starts, shape, bases), len(out)
+    inputs = _input(differences, float32, rows * blocks * _BLOCK), u, v, _input(random_u, float32, u.shape[2:].numel())
+    scratch = out.new_empty((u.shape[2] + v.shape[2] + 1) * max(shape), dtype=torch.float64)
+    new = torch.empty_like(u), torch.empty_like(v)
+    call("expand", group, starts, *inputs, _input(signs, float32, rows), scratch, out, *new)
+    return new
+
+
+def round_moments(blocks: Tensor, out: Tensor) -> Tensor:
+    """See ``moment_code._round``."""
+    ends, count = blocks.new_empty(*blocks.shape[:2], 2, dtype=int16), blocks.shape[:2].numel()
+    call("round_moments", array(blocks, float32, count * _BLOCK), array(out, torch.int8, count * _BLOCK), ends, count)
+    return ends
+
+
+def move_moments(own: Tensor, codes: Tensor, ends: Tensor, weight: Tensor) -> None:
+    """See ``moment_code._move``."""
+    rows, blocks = own.shape[:2]
+    values, weights = rows * blocks * _BLOCK, _input(weight.expand(rows, 1, 1), float32, rows)
+    inputs = _input(codes, uint8, values), _input(ends, int16, 2 * rows * blocks), weights
+    call("move_moments", array(own, float32, values), *inputs, rows, blocks)
+
+
+def matrix_means(matrix: Tensor, out: Tensor) -> None:
+    """Write the means of the rows, followed by those of the columns."""
+    call("matrix_means", array(matrix, float32, matrix.numel()), array(out, float32, sum(matrix.shape)), *matrix.shape)
+
+
+def give_means(matrix: Tensor, means: Tensor) -> None:
+    """See ``FactoredMoments.write``."""
+    means = _input(means, float32, sum(matrix.shape))
+    call("give_means", array(matrix, float32, matrix.numel()), means, torch.empty_like(means), *matrix.shape)
+
+
+def round_quantized(values: Tensor, reference: Tensor, top: int) -> tuple[Tensor, Tensor]:
+    """See ``BlockCode.round``."""
+    rows, blocks, known = len(values), values.shape[1] // _BLOCK, reference.shape[1] // _BLOCK
+    inputs = array(values, float32, rows * blocks * _BLOCK), _input(reference, float32, rows * known * _BLOCK)
+    numbers = values.new_empty(rows, blocks, _BLOCK, dtype=uint8)
+    steps = values.new_empty(rows, blocks, 1, dtype=bfloat16)
+    call("round_quantized", *inputs, numbers, steps, rows, blocks, known, top)
+    return numbers, steps
+
+
+def decode_quantized_pair(numbers: Tensor, steps: Tensor, difference: Tensor, total: Tensor, top: int) -> None:
+    """See ``BlockCode.decode_pair``."""
+    rows, blocks, summed = len(difference), difference.shape[1] // _BLOCK, total.shape[1] // _BLOCK
+    inputs = _input(numbers, uint8, 2 * rows * blocks * _BLOCK), _input(steps, float32, 2 * rows * blocks)
+    outputs = array(difference, float32, rows * blocks * _BLOCK), array(total, float32, rows * summed * _BLOCK)
+    call("decode_quantized_pair", *inputs, *outputs, rows, blocks, summed, top)
+
+
+def pack(codes: Tensor, bits: int) -> Tensor:
+    """See ``packing.pack``."""
+    rows, length = len(codes), codes.shape[1] // 8
+    data = codes.new_empty(rows, bits * length)
+    call("pack", array(codes, uint8, rows * 8 * length), data, rows, length, bits)
+    return data
+
+
+def unpack(data: Tensor, bits: int) -> Tensor:
+    """See ``packing.unpack``. Only each row of ``data`` need be contiguous."""
+    rows, length = len(data), data.shape[1] // bits
+    codes = data.new_empty(rows, 8 * length)
+    call("unpack", array(data[0], uint8, bits * length), codes, rows, data.stride(0), length, bits)
+    return codes
+
+
+def weighted_sums(blocks: Tensor, weights: Tensor) -> Tensor:
+    """``blocks @ weights`` for ``[rows, blocks, 64]`` and ``[64]``. Equal blocks have equal sums, wherever they lie."""
+    sums = blocks.new_empty(blocks.shape[:2])
+    inputs = array(blocks, float32, sums.numel() * _BLOCK), _input(weights, float32, _BLOCK)
+    call("weighted_sums", *inputs, sums, sums.numel())
+    return sums
+
+
+def put_blocks(blocks: Tensor, places: Tensor, new: Tensor) -> None:
+    """``blocks[:, places] = new``. Only each row of ``new`` need be contiguous."""
+    (rows, count), chosen = blocks.shape[:2], len(places)
+    inputs = _input(places, int64, chosen), array(new[0], float32, chosen * _BLOCK)
+    call("put_blocks", array(blocks, float32, len(new) * count * _BLOCK), *inputs, rows, count, chosen, new.stride(0))
+
+
+def same_bits(a: Tensor, b: Tensor) -> bool:
+    """Whether two tensors of one shape are equal, bit for bit."""
+    return bool(call("same_bytes", array(a, float32, b.numel()), array(b, float32, a.numel()), a.nbytes))
+
+
+def move_unedited(x: Tensor, recorded: Tensor, move: Tensor) -> bool:
+    """Add ``move`` to the entries of ``x`` and ``recorded`` on which the two agree. Returns whether that is all."""
+    torch.autograd.graph.increment_version(x)  # it may be a view of a parameter
+    return bool(call("move_unedited", *(array(a, float32, x.numel()) for a in (x, recorded, move)), x.numel()))
+
+
+def lerp_and_record(x: Tensor, recorded: Tensor, weight: float, out: Tensor) -> None:
+    """Write ``torch.lerp(x, recorded, weight)`` to ``out``, and then ``x`` to ``recorded``."""
+    call("lerp_and_record", *(array(a, float32, x.numel()) for a in (x, recorded, out)), x.numel(), float(weight))
+
+
+def _adapting(
+    levels: Tensor, found: Sequence[Tensor], first: Tensor, met: Tensor, counts: list[int], travelled: int
+) -> list[Tensor | list[int]]:
+    """The arguments with which both kernels for levels begin."""
+    rows, dtypes = len(levels), (torch.bool, torch.bool, int16)
+    inputs = [_input(part, dtype, travelled) for part, dtype in zip(found, dtypes, strict=True)]
+    inputs += [_input(first, int16, rows * len(counts)), _input(met, torch.bool, rows)]
+    return [array(levels, int16, rows * sum(counts)), *inputs, counts]
+
+
+def _group(
+    values: Tensor, starts: list[int], shape: tuple[int, int], bases: Sequence[Tensor]
+) -> tuple[list[int], Tensor, Tensor, int]:
+    """The fields of low_rank.c's ``Group``, the two bases, and the blocks that a row's factors take."""
+    (rows, width), (short, long), (u_rows, v_rows) = values.shape, sorted(shape), (basis.shape[2] for basis in bases)
+    if not 0 < u_rows <= v_rows <= _MOST_ROWS - u_rows or max(starts) + short * long > width:
+        raise AssertionError(f"no kernel has {u_rows} and {v_rows} directions for a matrix at {max(starts)} of {width}")
+    array(values, float32, rows * width)
+    u, v = (
+        _input(a, float32, rows * len(starts) * n) for a, n in zip(bases, (u_rows * short, v_rows * long), strict=True)
+    )
+    blocks = len(starts) * math.ceil((v_rows * short + u_rows * long) / _BLOCK)
+    return [rows, len(starts), *shape, u_rows, v_rows, width], u, v, blocks
+
+
+def _input(tensor: Tensor, dtype: torch.dtype, count: int) -> Tensor:
+    return array(tensor.contiguous(), dtype, count)
