@@ -18,7 +18,7 @@ MODULES = {
     ".".join(path.relative_to(ROOT).with_suffix("").parts).removesuffix(".__init__"): ast.parse(path.read_text())
     for path in (ROOT / "torchdecopt").rglob("*.py")
 }
-LAYERS = ["network", "engine", "solvers", "tuning", "optim", "federated", "integrations", "experiment"]
+LAYERS = ["kernels", "network", "engine", "solvers", "tuning", "optim", "federated", "integrations", "experiment"]
 EXAMPLE = re.search(r"```python\n(.*?)```", (ROOT / "docs" / "contributing.md").read_text(), re.DOTALL)[1]
 NOT_OURS = re.compile(
     r"_(replace|asdict|fields|target_|disable_dynamo|optimizers|dataloaders|timeout|layer_sync|Options|foreach_\w+|"
