@@ -10,7 +10,7 @@ from setuptools import Extension, setup
 from setuptools.command.build_ext import build_ext
 
 SOURCES = sorted(Path("torchdecopt/kernels").glob("*.[ch]"))
-# The last three let loops be vectorised, and leave every result as IEEE 754 has it.
+# Every operation rounds by itself, as IEEE 754 has it and as torch's do. The last two flags let loops be vectorised.
 FLAGS = ["-O3", "-fno-fast-math", "-ffp-contract=off", "-fno-math-errno", "-fno-trapping-math"]
 # By torch's name for what a processor can do. There is a library for each.
 INSTRUCTIONS = {

@@ -1,7 +1,7 @@
 """What a step costs a worker beyond its optimizer: time, tensor operations, and memory.
 
 Time and operations are of one rank of 8, against a transport that hands back what it is given. So coding is counted
-and the network is not. Operations are counted without the CPU kernels, as a GPU would make them. Time is taken in two
+and the network is not. Operations are counted without the CPU kernels, as a GPU would make them. Time is taken in three
 ways, since much of foreach AdamW's can go to the page faults of its temporaries, and that depends on what else the
 process allocates. Memory is the peak of a process's resident set, on 100M parameters: of two real ranks over gloo, and
 of that one rank of 8.
@@ -9,10 +9,12 @@ of that one rank of 8.
 
 import argparse
 import multiprocessing
+import os
 import resource
 import statistics
 import tempfile
 import time
+from unittest import mock
 
 import torch
 import torch.distributed as dist
@@ -26,6 +28,8 @@ from torchdecopt.kernels import library
 from torchdecopt.network.transport import courier
 
 WORKERS, LAYERS, WIDTH = 8, 100, 1000
+# glibc then never hands freed memory back, so AdamW's temporaries cost no page faults.
+KEEP_MEMORY = {"MALLOC_TRIM_THRESHOLD_": "4000000000", "MALLOC_MMAP_THRESHOLD_": "2000000000"}
 MODES = {
     "AdamW": None,
     "decentralize": {},
@@ -160,8 +164,11 @@ def main():
     if only in (None, "time"):
         print("with the CPU kernels" if library.load() else "without the CPU kernels")
         runs = [[in_new_process(time_in_training, options) for options in MODES.values()]]
-        runs += [in_new_process(times_in_turns) for _ in range(3)]
-        row("optimizer", "time over foreach AdamW's: in training", *(f"in turns, run {k}" for k in (1, 2, 3)))
+        for allocator in ({}, KEEP_MEMORY):
+            with mock.patch.dict(os.environ, allocator):
+                runs += [in_new_process(times_in_turns) for _ in range(3)]
+        turns = [f"{how}, run {k}" for how in ("in turns", "with memory kept") for k in (1, 2, 3)]
+        row("optimizer", "time over foreach AdamW's: in training", *turns)
         row("AdamW, ms", *(1e3 * seconds[0] for seconds in runs))
         for k, name in list(enumerate(MODES))[1:]:
             row(name, *(seconds[k] / seconds[0] for seconds in runs))

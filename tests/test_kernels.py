@@ -1,13 +1,16 @@
 """The compiled CPU kernels, against the torch operations that they stand in for."""
 
 import math
+import pickle
 import platform
 import shutil
 import sys
+from concurrent.futures import ThreadPoolExecutor
 from contextlib import contextmanager
 from types import SimpleNamespace
 from unittest import mock
 
+import numpy as np
 import pytest
 import torch
 from bowls import mostly_slow
@@ -195,6 +198,51 @@ def test_checksums_find_the_same_edits(both_ways):
 
     found, expected = both_ways(find, "weighted_sums same_bytes")
     assert found.equal(expected) and found.sum(1).tolist() == [64, 65]
+
+
+def test_checksums_that_were_pickled_elsewhere_show_no_false_edit():
+    x = normal(2, 64 * 9)
+    with loading("AVX2"):
+        pickled = pickle.dumps(edits.EditDetector(x, exact=False))
+    with loading("AVX2", "0"):
+        detector = pickle.loads(pickled)
+        assert detector.changed(x) is None
+        detector.record(x)
+        assert detector.changed(x) is None and detector.changed(x + 1).all()
+
+
+class Tagged(torch.Tensor):
+    pass
+
+
+@pytest.mark.parametrize("options", [{}, {"overlap": True}, {"bits": 1}, {"codec": tdo.Quantize(np.int64(4))}])
+def test_a_subclass_of_tensor_steps_as_a_tensor_does(options):
+    def train(kind):
+        backend = tdo.InProcessBackend(tdo.Topology.one_peer(2))
+        model = nn.ParameterList([nn.Parameter(normal(2, 64, 64).as_subclass(kind))])
+        optimizer = tdo.decentralize(model, torch.optim.AdamW(model.parameters(), 0.1), backend, **options)
+        for step in range(6):
+            model[0].grad = normal(2, 64, 64, seed=step).as_subclass(kind)
+            optimizer.step()
+        return model[0].tolist()
+
+    with ThreadPoolExecutor(1) as thread:  # whose scratch memory takes on the class
+        assert thread.submit(train, Tagged).result() == train(torch.Tensor)
+
+
+def test_a_tensor_that_wraps_others_is_never_read_as_memory(both_ways):
+    class Wrapper(torch.Tensor):
+        __torch_function__ = torch._C._disabled_torch_function_impl
+
+        @classmethod
+        def __torch_dispatch__(cls, function, types, args=(), kwargs=None):
+            return function(*(weights if isinstance(a, cls) else a for a in args), **kwargs or {})
+
+    x, weights = torch.ones(1, 2, 64), torch.arange(64.0)
+    wrapper = torch.Tensor._make_wrapper_subclass(Wrapper, weights.shape)
+    assert not library.accepts(wrapper)
+    found, _ = both_ways(lambda: exact_products.weighted_sums(x, wrapper), "weighted_sums")
+    assert found.tolist() == [[2016, 2016]]
 
 
 RUNS = {

@@ -2,7 +2,7 @@
  *
  * Each repeats the arithmetic of some torch operations, rounding for rounding, except for the order of long sums. The
  * compiler is told to fuse nothing by itself, so fmaf() stands where torch fuses a product with a sum. All arrays are
- * contiguous.
+ * contiguous, unless a stride is given.
  */
 #pragma once
 

@@ -1,6 +1,7 @@
 """Loads the compiled kernels, and hands them tensors."""
 
 import ctypes
+import operator
 import os
 import warnings
 import zlib
@@ -43,10 +44,17 @@ def accepts(*tensors: Tensor, dtype: torch.dtype = torch.float32) -> bool:
 
 
 def array(tensor: Tensor, dtype: torch.dtype, count: int) -> Tensor:
-    """``tensor``, once it is certain that a kernel which takes it for ``count`` values stays within its memory."""
+    """``tensor``, which must be what a kernel takes it for. Indices that it holds are not checked."""
     if not _is_plain(tensor, dtype) or tensor.numel() != count:
         raise AssertionError(f"a kernel needs {count} contiguous {dtype}, not {tensor.shape} of {tensor.dtype}")
     return tensor
+
+
+def readable(tensor: Tensor, dtype: torch.dtype, count: int) -> Tensor:
+    """:func:`array` for a tensor that is only read, which is copied if its values do not lie in order in memory."""
+    if tensor.is_cpu and not _is_plain(tensor, tensor.dtype):
+        tensor = torch.empty(tensor.shape, dtype=tensor.dtype, device="cpu").copy_(tensor)
+    return array(tensor, dtype, count)
 
 
 def call(name: str, *arguments: Tensor | list[int] | float) -> int:
@@ -55,14 +63,16 @@ def call(name: str, *arguments: Tensor | list[int] | float) -> int:
 
 
 def _is_plain(tensor: Tensor, dtype: torch.dtype) -> bool:
-    return type(tensor) is Tensor and tensor.is_cpu and tensor.dtype == dtype and tensor.is_contiguous()
+    """A subclass with a ``__torch_dispatch__`` may keep its values elsewhere."""
+    has_values = type(tensor).__torch_dispatch__ is Tensor.__torch_dispatch__
+    return has_values and tensor.is_cpu and tensor.dtype == dtype and tensor.is_contiguous()
 
 
 def _raw(argument: Tensor | list[int] | float) -> object:
-    if isinstance(argument, int):
-        return ctypes.c_int64(argument)
+    if isinstance(argument, Tensor):
+        return ctypes.c_void_p(argument.data_ptr())
     if isinstance(argument, float):
         return ctypes.c_float(argument)
     if isinstance(argument, list):
         return (ctypes.c_int64 * len(argument))(*argument)
-    return ctypes.c_void_p(argument.data_ptr())
+    return ctypes.c_int64(operator.index(argument))

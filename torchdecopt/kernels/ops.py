@@ -1,6 +1,6 @@
 """The kernels as functions of tensors. The functions that call them explain the arguments.
 
-Ask ``library.accepts`` first, of the main input and of all that is written in place. Other inputs are made contiguous.
+Ask ``library.accepts`` first, of the main input and of all that is written in place. Other inputs may be copied.
 """
 
 import math
@@ -9,16 +9,16 @@ from collections.abc import Sequence
 import torch
 from torch import Tensor, bfloat16, float32, int16, int64, uint8
 
-from torchdecopt.kernels.library import array, call
+from torchdecopt.kernels.library import array, call, readable
 
 _BLOCK, _MOST_ROWS = 64, 32  # as in common.h and low_rank.c
 
 
 def round_modulo(x: Tensor, levels: Tensor, draws: Sequence[Tensor], bits: int) -> tuple[Tensor, Tensor]:
     """See ``ModuloCode.round``."""
-    count, (dither, weights) = levels.numel(), (_input(a, float32, _BLOCK) for a in draws)
+    count, (dither, weights) = levels.numel(), (readable(a, float32, _BLOCK) for a in draws)
     numbers, checksums = torch.empty_like(x, dtype=uint8), x.new_empty(levels.shape, dtype=uint8)
-    inputs = array(x, float32, count * _BLOCK), _input(levels, int16, count), dither, weights
+    inputs = array(x, float32, count * _BLOCK), readable(levels, int16, count), dither, weights
     call("round_modulo", *inputs, numbers, checksums, count, bits)
     return numbers, checksums
 
@@ -35,8 +35,12 @@ def decode_modulo(
 ) -> tuple[Tensor, Tensor, Tensor]:
     """See ``ModuloCode.decode``."""
     (rows, blocks), count = levels.shape, levels.numel()
-    inputs = [_input(a, uint8, n) for side in (own, peer) for a, n in ((side[0], count * _BLOCK), (side[1], count))]
-    inputs += [_input(levels, int16, count), _input(weights, float32, rows), _input(checksum_weights, float32, _BLOCK)]
+    inputs = [readable(a, uint8, n) for side in (own, peer) for a, n in ((side[0], count * _BLOCK), (side[1], count))]
+    inputs += [
+        readable(levels, int16, count),
+        readable(weights, float32, rows),
+        readable(checksum_weights, float32, _BLOCK),
+    ]
     skipped, alike, change = (out.new_empty(rows, blocks, dtype=dtype) for dtype in (torch.bool, torch.bool, int16))
     outputs = array(out, float32, count * _BLOCK), skipped, alike, change
     call("decode_modulo", *inputs, *outputs, rows, blocks, bits, *aims)
@@ -45,11 +49,11 @@ def decode_modulo(
 
 def first_levels(own: Tensor, peer: Tensor, roots: Tensor, factor: float) -> Tensor:
     """See ``ModuloCode.first_levels``."""
-    (rows, tensors), levels = own.shape, own.new_empty(own.shape, dtype=int16)
+    (rows, tensors), levels = own.shape, roots.new_empty(own.shape, dtype=int16)
     inputs = (
-        _input(own, float32, rows * tensors),
-        _input(peer, float32, rows * tensors),
-        _input(roots, float32, tensors),
+        readable(own, float32, rows * tensors),
+        readable(peer, float32, rows * tensors),
+        readable(roots, float32, tensors),
     )
     call("first_levels", *inputs, levels, rows, tensors, float(factor))
     return levels
@@ -75,8 +79,8 @@ def adapt_window(
     """:func:`adapt_all`, where a ``window`` and the factors have travelled, at the ``old`` levels."""
     (rows, blocks), sent, factors = levels.shape, len(window), len(factor_owners)
     common = _adapting(levels, found, first, met, counts, travelled := rows * (sent + factors))
-    of_window = _input(old, int16, travelled), _input(owners, int64, blocks), _input(window, int64, sent)
-    of_factors = array(factor_levels, int16, rows * factors), _input(factor_owners, int64, factors)
+    of_window = readable(old, int16, travelled), readable(owners, int64, blocks), readable(window, int64, sent)
+    of_factors = array(factor_levels, int16, rows * factors), readable(factor_owners, int64, factors)
     tallies = levels.new_empty(2 * len(counts), dtype=torch.int32)
     call("adapt_window", *common, *of_window, *of_factors, tallies, rows, len(counts), blocks, sent, factors)
 
@@ -86,7 +90,7 @@ def project(
 ) -> Tensor:
     """See ``Matrices.project``. ``random`` has the directions that stand in for those that are not known."""
     group, u, v, blocks = _group(x, starts, shape, bases)
-    stand_ins = (_input(own, float32, basis.shape[2:].numel()) for own, basis in zip(random, bases, strict=True))
+    stand_ins = (readable(own, float32, basis.shape[2:].numel()) for own, basis in zip(random, bases, strict=True))
     call("project", group, starts, x, u, v, *stand_ins, out := x.new_empty(len(x), blocks, _BLOCK))
     return out
 
@@ -102,10 +106,15 @@ def expand(
 ) -> tuple[Tensor, Tensor]:
     """See ``Matrices.expand``."""
     (group, u, v, blocks), rows = _group(out, starts, shape, bases), len(out)
-    inputs = _input(differences, float32, rows * blocks * _BLOCK), u, v, _input(random_u, float32, u.shape[2:].numel())
+    inputs = (
+        readable(differences, float32, rows * blocks * _BLOCK),
+        u,
+        v,
+        readable(random_u, float32, u.shape[2:].numel()),
+    )
     scratch = out.new_empty((u.shape[2] + v.shape[2] + 1) * max(shape), dtype=torch.float64)
     new = torch.empty_like(u), torch.empty_like(v)
-    call("expand", group, starts, *inputs, _input(signs, float32, rows), scratch, out, *new)
+    call("expand", group, starts, *inputs, readable(signs, float32, rows), scratch, out, *new)
     return new
 
 
@@ -119,8 +128,8 @@ def round_moments(blocks: Tensor, out: Tensor) -> Tensor:
 def move_moments(own: Tensor, codes: Tensor, ends: Tensor, weight: Tensor) -> None:
     """See ``moment_code._move``."""
     rows, blocks = own.shape[:2]
-    values, weights = rows * blocks * _BLOCK, _input(weight.expand(rows, 1, 1), float32, rows)
-    inputs = _input(codes, uint8, values), _input(ends, int16, 2 * rows * blocks), weights
+    values, weights = rows * blocks * _BLOCK, readable(weight.expand(rows, 1, 1), float32, rows)
+    inputs = readable(codes, uint8, values), readable(ends, int16, 2 * rows * blocks), weights
     call("move_moments", array(own, float32, values), *inputs, rows, blocks)
 
 
@@ -131,14 +140,14 @@ def matrix_means(matrix: Tensor, out: Tensor) -> None:
 
 def give_means(matrix: Tensor, means: Tensor) -> None:
     """See ``FactoredMoments.write``."""
-    means = _input(means, float32, sum(matrix.shape))
+    means = readable(means, float32, sum(matrix.shape))
     call("give_means", array(matrix, float32, matrix.numel()), means, torch.empty_like(means), *matrix.shape)
 
 
 def round_quantized(values: Tensor, reference: Tensor, top: int) -> tuple[Tensor, Tensor]:
     """See ``BlockCode.round``."""
     rows, blocks, known = len(values), values.shape[1] // _BLOCK, reference.shape[1] // _BLOCK
-    inputs = array(values, float32, rows * blocks * _BLOCK), _input(reference, float32, rows * known * _BLOCK)
+    inputs = array(values, float32, rows * blocks * _BLOCK), readable(reference, float32, rows * known * _BLOCK)
     numbers = values.new_empty(rows, blocks, _BLOCK, dtype=uint8)
     steps = values.new_empty(rows, blocks, 1, dtype=bfloat16)
     call("round_quantized", *inputs, numbers, steps, rows, blocks, known, top)
@@ -148,7 +157,7 @@ def round_quantized(values: Tensor, reference: Tensor, top: int) -> tuple[Tensor
 def decode_quantized_pair(numbers: Tensor, steps: Tensor, difference: Tensor, total: Tensor, top: int) -> None:
     """See ``BlockCode.decode_pair``."""
     rows, blocks, summed = len(difference), difference.shape[1] // _BLOCK, total.shape[1] // _BLOCK
-    inputs = _input(numbers, uint8, 2 * rows * blocks * _BLOCK), _input(steps, float32, 2 * rows * blocks)
+    inputs = readable(numbers, uint8, 2 * rows * blocks * _BLOCK), readable(steps, float32, 2 * rows * blocks)
     outputs = array(difference, float32, rows * blocks * _BLOCK), array(total, float32, rows * summed * _BLOCK)
     call("decode_quantized_pair", *inputs, *outputs, rows, blocks, summed, top)
 
@@ -171,8 +180,8 @@ def unpack(data: Tensor, bits: int) -> Tensor:
 
 def weighted_sums(blocks: Tensor, weights: Tensor) -> Tensor:
     """``blocks @ weights`` for ``[rows, blocks, 64]`` and ``[64]``. Equal blocks have equal sums, wherever they lie."""
-    sums = blocks.new_empty(blocks.shape[:2])
-    inputs = array(blocks, float32, sums.numel() * _BLOCK), _input(weights, float32, _BLOCK)
+    sums = torch.empty(blocks.shape[:2], dtype=float32, device="cpu")
+    inputs = readable(blocks, float32, sums.numel() * _BLOCK), readable(weights, float32, _BLOCK)
     call("weighted_sums", *inputs, sums, sums.numel())
     return sums
 
@@ -180,7 +189,7 @@ def weighted_sums(blocks: Tensor, weights: Tensor) -> Tensor:
 def put_blocks(blocks: Tensor, places: Tensor, new: Tensor) -> None:
     """``blocks[:, places] = new``. Only each row of ``new`` need be contiguous."""
     (rows, count), chosen = blocks.shape[:2], len(places)
-    inputs = _input(places, int64, chosen), array(new[0], float32, chosen * _BLOCK)
+    inputs = readable(places, int64, chosen), array(new[0], float32, chosen * _BLOCK)
     call("put_blocks", array(blocks, float32, len(new) * count * _BLOCK), *inputs, rows, count, chosen, new.stride(0))
 
 
@@ -205,8 +214,8 @@ def _adapting(
 ) -> list[Tensor | list[int]]:
     """The arguments with which both kernels for levels begin."""
     rows, dtypes = len(levels), (torch.bool, torch.bool, int16)
-    inputs = [_input(part, dtype, travelled) for part, dtype in zip(found, dtypes, strict=True)]
-    inputs += [_input(first, int16, rows * len(counts)), _input(met, torch.bool, rows)]
+    inputs = [readable(part, dtype, travelled) for part, dtype in zip(found, dtypes, strict=True)]
+    inputs += [readable(first, int16, rows * len(counts)), readable(met, torch.bool, rows)]
     return [array(levels, int16, rows * sum(counts)), *inputs, counts]
 
 
@@ -219,11 +228,8 @@ def _group(
         raise AssertionError(f"no kernel has {u_rows} and {v_rows} directions for a matrix at {max(starts)} of {width}")
     array(values, float32, rows * width)
     u, v = (
-        _input(a, float32, rows * len(starts) * n) for a, n in zip(bases, (u_rows * short, v_rows * long), strict=True)
+        readable(a, float32, rows * len(starts) * n)
+        for a, n in zip(bases, (u_rows * short, v_rows * long), strict=True)
     )
     blocks = len(starts) * math.ceil((v_rows * short + u_rows * long) / _BLOCK)
     return [rows, len(starts), *shape, u_rows, v_rows, width], u, v, blocks
-
-
-def _input(tensor: Tensor, dtype: torch.dtype, count: int) -> Tensor:
-    return array(tensor.contiguous(), dtype, count)

@@ -26,11 +26,12 @@ class EditDetector:
         self._exact = exact
         self._noticed: Tensor | None = None  # [workers]
         self._weights = torch.arange(BLOCK, 2 * BLOCK, dtype=rows.dtype, device="cpu").sqrt_().to(rows.device) / 1024
+        self._by_kernel = library.accepts(self._weights)
         self.recorded = rows.clone(memory_format=torch.contiguous_format) if exact else self._checksums(rows)
 
     def record(self, rows: Tensor) -> None:
         """Note the rows as the optimizer leaves them."""
-        new = rows if self._exact else self._checksums(rows)
+        new, self._by_kernel = rows if self._exact else self._checksums(rows), library.accepts(self._weights)
         if self.recorded.shape == new.shape:
             self.recorded.copy_(new)
         else:
@@ -39,6 +40,8 @@ class EditDetector:
     def changed(self, rows: Tensor) -> Tensor | None:
         """A mask of the edited entries, or ``None`` if there are none. A GPU always gives a mask, to spare a wait."""
         copied = self.recorded.shape == rows.shape
+        if not copied and self._by_kernel != library.accepts(self._weights):
+            return None  # it was pickled where checksums round differently
         now = rows if copied else self._checksums(rows)
         if now.is_cpu and _equal(now, self.recorded):
             return None
@@ -105,8 +108,8 @@ class EditDetector:
         """Unequal weights make a permutation change them too. Entries after the last block are kept as they are."""
         whole = rows.shape[1] // BLOCK * BLOCK
         blocks = rows[:, :whole].unflatten(1, (whole // BLOCK, BLOCK))
-        if library.accepts(self._weights):  # not by the rows' layout, since the two round differently
-            sums = ops.weighted_sums(blocks.contiguous(), self._weights)
+        if library.accepts(self._weights):  # whatever the rows' layout, since the two ways round differently
+            sums = ops.weighted_sums(blocks, self._weights)
         else:
             sums = torch.mul(blocks, self._weights, out=temporary("checksums", blocks.shape, rows)).sum(2)
         return sums if whole == rows.shape[1] else torch.cat([sums, rows[:, whole:]], 1)

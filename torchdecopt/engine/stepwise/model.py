@@ -123,7 +123,11 @@ class FragmentedModel:
                 self.catch_up(fragment, moving, param_groups, record=True)
 
     def catch_up(self, fragment: Fragment, moving: Container[int] | None, param_groups: Groups, record: bool) -> Tensor:
-        """:meth:`apply_pending` for one fragment. Returns its parameters, which its detector is to ``record``."""
+        """:meth:`apply_pending` for one fragment. Returns its parameters.
+
+        Args:
+            record: whether its edit detector must hold them afterwards. A copy without edits does so already.
+        """
         pending, edits, move = fragment.pending, fragment.edits, None
         if pending is not None and edits is not None and not self.holding:
             move = self._move(fragment, edits.recorded)

@@ -53,7 +53,7 @@ class Bases(NamedTuple):
     """``U`` and ``V``, each ``[rows, matrices, directions, side]``.
 
     A direction that is not known yet is zero. A random one is then sent in its place, which moves nothing. So a row or
-    column of the matrix on which the peers agree is never touched.
+    column of the matrix on which the peers agree is never touched, as long as their products round alike.
     """
 
     short: Tensor

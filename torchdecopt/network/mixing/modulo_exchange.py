@@ -155,7 +155,7 @@ def _picked(rows: Tensor, places: Tensor | None) -> Tensor:
 
 def _put_blocks(blocks: Tensor, places: Tensor, new: Tensor) -> None:
     """``blocks[:, places] = new``. A CPU copies one element at a time, so there they are as wide as can be."""
-    if library.accepts(blocks):
+    if library.accepts(blocks) and library.accepts(new[0]):
         return ops.put_blocks(blocks, places, new)
     dtype = torch.complex128 if blocks.is_cpu else blocks.dtype
     blocks.view(dtype).index_copy_(1, places, new.view(dtype))
