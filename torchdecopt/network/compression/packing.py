@@ -55,7 +55,7 @@ def unpack_unmasked(data: Tensor, bits: int) -> Tensor:
 
 
 def _has_kernel(data: Tensor, bits: int) -> bool:
-    return bits < 8 and data.is_cpu and library.accepts(data[0], dtype=torch.uint8)
+    return bits < 8 and data.is_cpu and library.load() is not None and library.accepts(data[0], dtype=torch.uint8)
 
 
 def aligned(size: int) -> int:
