@@ -21,7 +21,7 @@ from torchdecopt.engine.params import edits
 from torchdecopt.engine.stepwise import factored_moments
 from torchdecopt.flat import Flat
 from torchdecopt.kernels import library, ops
-from torchdecopt.network.compression import exact_products, low_rank, packing
+from torchdecopt.network.compression import low_rank, packing, pair_memory
 from torchdecopt.network.compression.codec import BlockCode, Codes
 from torchdecopt.network.compression.modulo import ModuloCode, Residues
 from torchdecopt.network.compression.moment_code import LogCode
@@ -118,7 +118,9 @@ def test_quantize(both_ways, bits, known):
     def exchange():
         codes = code.round(x, reference if known else None)
         difference, total = torch.empty(2, x.shape[1]), x[:2, : 64 * max(known, 1)].clone()
-        code.decode_pair(Codes(codes.numbers.clone(), codes.steps * torch.tensor([0.5])), difference, total)
+        code.decode_pair(
+            Codes(codes.numbers.clone(), codes.steps * torch.tensor([0.5])), difference, total, known != 70
+        )
         return codes, difference, total
 
     assert_equal(*both_ways(exchange, "round_quantized decode_quantized_pair"))
@@ -131,9 +133,16 @@ def test_a_value_that_is_not_finite_shows_in_its_step_and_its_sum(both_ways, bad
 
     def finite():
         steps = BlockCode(3, torch.float32).round(x.flatten(1)).steps[..., 0]
-        return [own.isfinite().tolist() for own in (steps, exact_products.weighted_sums(x, torch.ones(64)))]
+        sums = pair_memory.PairMemory([(64,)] * 3, x[:, :0, 0], 0).signed_sums(x)
+        return [own.isfinite().tolist() for own in (steps, sums)]
 
-    assert both_ways(finite, "round_quantized weighted_sums") == ([[[True, False, True]]] * 2,) * 2
+    assert both_ways(finite, "round_quantized signed_sums") == ([[[True, False, True]]] * 2,) * 2
+
+
+def test_signed_sums(both_ways):
+    memory = pair_memory.PairMemory([(5,), (40, 33), (64,)], torch.empty(3, 0), 0)
+    x = normal(3, len(memory.owners), 64)
+    torch.testing.assert_close(*both_ways(lambda: memory.signed_sums(x), "signed_sums"), rtol=0, atol=1e-4)
 
 
 def test_second_moments(both_ways):
@@ -230,7 +239,7 @@ def test_a_subclass_of_tensor_steps_as_a_tensor_does(options):
         assert thread.submit(train, Tagged).result() == train(torch.Tensor)
 
 
-def test_a_tensor_that_wraps_others_is_never_read_as_memory(both_ways):
+def test_a_tensor_that_wraps_others_is_never_read_as_memory():
     class Wrapper(torch.Tensor):
         __torch_function__ = torch._C._disabled_torch_function_impl
 
@@ -241,8 +250,8 @@ def test_a_tensor_that_wraps_others_is_never_read_as_memory(both_ways):
     x, weights = torch.ones(1, 2, 64), torch.arange(64.0)
     wrapper = torch.Tensor._make_wrapper_subclass(Wrapper, weights.shape)
     assert not library.accepts(wrapper)
-    found, _ = both_ways(lambda: exact_products.weighted_sums(x, wrapper), "weighted_sums")
-    assert found.tolist() == [[2016, 2016]]
+    with loading("AVX2"):
+        assert ops.weighted_sums(x, wrapper).tolist() == [[2016, 2016]]
 
 
 RUNS = {
@@ -259,7 +268,7 @@ RUNS = {
 @pytest.mark.parametrize("run", mostly_slow(RUNS, "small budget"))
 @pytest.mark.parametrize("workers", [4, 5])
 def test_a_run_is_the_same_to_the_bit_but_for_the_order_of_sums(both_ways, monkeypatch, run, workers):
-    for module in (exact_products, low_rank, factored_moments):
+    for module in (pair_memory, low_rank, factored_moments):
         monkeypatch.setattr(module, "library", SimpleNamespace(accepts=lambda *tensors: False))
     inputs = normal(workers, 32, 40)
     targets = inputs[..., :3] * torch.linspace(0.8, 1.2, workers).view(-1, 1, 1)

@@ -36,16 +36,17 @@ void round_quantized(const float *restrict values, const float *restrict referen
 
 /* BlockCode.decode_pair, for rows of so many blocks. Of those, the first `summed` have a total. */
 void decode_quantized_pair(const uint8_t *restrict numbers, const float *restrict steps, float *restrict difference,
-                           float *restrict total, int64_t rows, int64_t blocks, int64_t summed, int64_t top) {
-    const int64_t to_peer = rows * blocks;
+                           float *restrict total, int64_t rows, int64_t blocks, int64_t summed, int64_t top,
+                           int64_t own_first) {
+    const int64_t half = rows * blocks;
     for (int64_t row = 0; row < rows; row++) {
         for (int64_t b = 0; b < blocks; b++, numbers += BLOCK, steps++, difference += BLOCK) {
             float both[BLOCK];
             for (int i = 0; i < BLOCK; i++) {
-                const float own = (int8_t)(numbers[i] - top) * steps[0];
-                const float peer = (int8_t)(numbers[to_peer * BLOCK + i] - top) * steps[to_peer];
-                difference[i] = peer - own;
-                both[i] = own + peer;
+                const float first = (int8_t)(numbers[i] - top) * steps[0];
+                const float second = (int8_t)(numbers[half * BLOCK + i] - top) * steps[half];
+                difference[i] = own_first ? second - first : first - second;
+                both[i] = first + second;
             }
             if (b < summed)
                 for (int i = 0; i < BLOCK; i++) total[(row * summed + b) * BLOCK + i] += both[i];

@@ -52,9 +52,9 @@ def array(tensor: Tensor, dtype: torch.dtype, count: int) -> Tensor:
 
 def readable(tensor: Tensor, dtype: torch.dtype, count: int) -> Tensor:
     """:func:`array` for a tensor that is only read, which is copied if its values do not lie in order in memory."""
-    if tensor.is_cpu and not _is_plain(tensor, tensor.dtype):
-        tensor = torch.empty(tensor.shape, dtype=tensor.dtype, device="cpu").copy_(tensor)
-    return array(tensor, dtype, count)
+    if _is_plain(tensor, dtype) and tensor.numel() == count:
+        return tensor
+    return array(torch.empty(tensor.shape, dtype=tensor.dtype, device=tensor.device).copy_(tensor), dtype, count)
 
 
 def call(name: str, *arguments: Tensor | list[int] | float) -> int:

@@ -154,12 +154,14 @@ def round_quantized(values: Tensor, reference: Tensor, top: int) -> tuple[Tensor
     return numbers, steps
 
 
-def decode_quantized_pair(numbers: Tensor, steps: Tensor, difference: Tensor, total: Tensor, top: int) -> None:
+def decode_quantized_pair(
+    numbers: Tensor, steps: Tensor, difference: Tensor, total: Tensor, top: int, own_first: bool
+) -> None:
     """See ``BlockCode.decode_pair``."""
     rows, blocks, summed = len(difference), difference.shape[1] // _BLOCK, total.shape[1] // _BLOCK
     inputs = readable(numbers, uint8, 2 * rows * blocks * _BLOCK), readable(steps, float32, 2 * rows * blocks)
     outputs = array(difference, float32, rows * blocks * _BLOCK), array(total, float32, rows * summed * _BLOCK)
-    call("decode_quantized_pair", *inputs, *outputs, rows, blocks, summed, top)
+    call("decode_quantized_pair", *inputs, *outputs, rows, blocks, summed, top, own_first)
 
 
 def pack(codes: Tensor, bits: int) -> Tensor:
@@ -183,6 +185,15 @@ def weighted_sums(blocks: Tensor, weights: Tensor) -> Tensor:
     sums = torch.empty(blocks.shape[:2], dtype=float32, device="cpu")
     inputs = readable(blocks, float32, sums.numel() * _BLOCK), readable(weights, float32, _BLOCK)
     call("weighted_sums", *inputs, sums, sums.numel())
+    return sums
+
+
+def signed_sums(blocks: Tensor, signs: Tensor, block_signs: Tensor, counts: list[int]) -> Tensor:
+    """See ``PairMemory.signed_sums``."""
+    rows, count = len(blocks), sum(counts)
+    inputs = array(blocks, float32, rows * count * _BLOCK), readable(signs, float32, _BLOCK)
+    sums = blocks.new_empty(rows, len(counts))
+    call("signed_sums", *inputs, readable(block_signs, torch.int8, count), counts, sums, rows, len(counts))
     return sums
 
 

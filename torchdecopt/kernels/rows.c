@@ -4,13 +4,28 @@
 
 #define LANES 8
 
-/* The sum of each block's values under the weights. The terms are added in an order of its own, always the same. */
-void weighted_sums(const float *restrict x, const float *restrict weights, float *restrict sums, int64_t blocks) {
+/* The sum of a block's values under the weights. The terms are added in an order of its own, always the same. */
+static inline float weighted_sum(const float *x, const float *weights) {
     typedef float Lanes __attribute__((vector_size(4 * LANES), aligned(4), may_alias));
-    for (int64_t b = 0; b < blocks; b++, x += BLOCK) {
-        Lanes sum = {0};
-        for (int i = 0; i < BLOCK; i += LANES) sum += *(const Lanes *)(x + i) * *(const Lanes *)(weights + i);
-        sums[b] = ((sum[0] + sum[4]) + (sum[2] + sum[6])) + ((sum[1] + sum[5]) + (sum[3] + sum[7]));
+    Lanes sum = {0};
+    for (int i = 0; i < BLOCK; i += LANES) sum += *(const Lanes *)(x + i) * *(const Lanes *)(weights + i);
+    return ((sum[0] + sum[4]) + (sum[2] + sum[6])) + ((sum[1] + sum[5]) + (sum[3] + sum[7]));
+}
+
+void weighted_sums(const float *restrict x, const float *restrict weights, float *restrict sums, int64_t blocks) {
+    for (int64_t b = 0; b < blocks; b++) sums[b] = weighted_sum(x + b * BLOCK, weights);
+}
+
+/* PairMemory.signed_sums. `counts` are the tensors' blocks. */
+void signed_sums(const float *restrict x, const float *restrict signs, const int8_t *restrict block_signs,
+                 const int64_t *restrict counts, float *restrict sums, int64_t rows, int64_t tensors) {
+    for (int64_t row = 0; row < rows; row++) {
+        for (int64_t tensor = 0, b = 0; tensor < tensors; tensor++) {
+            float sum = 0;
+            for (const int64_t end = b + counts[tensor]; b < end; b++, x += BLOCK)
+                sum += weighted_sum(x, signs) * block_signs[b];
+            *sums++ = sum;
+        }
     }
 }
 

@@ -134,22 +134,25 @@ class BlockCode:
         out.view(levels.shape).copy_(levels).mul_(steps)
         return out
 
-    def decode_pair(self, codes: Codes, difference: Tensor, total: Tensor) -> None:
+    def decode_pair(self, codes: Codes, difference: Tensor, total: Tensor, own_first: bool = True) -> None:
         """Write ``peer − own`` to ``difference``, and add ``peer + own`` to ``total``.
 
         Both peers get the same bits.
 
         Args:
-            codes: the workers' own rows, followed by their peers'. They are overwritten.
+            codes: the workers' own rows and their peers', in that order if ``own_first``. They are overwritten.
             total: may be the narrower, and then takes the leading values.
         """
         if self._has_kernels(difference, total):
-            return ops.decode_quantized_pair(codes.numbers, codes.steps.float(), difference, total, self._top)
+            steps = codes.steps.float()
+            return ops.decode_quantized_pair(codes.numbers, steps, difference, total, self._top, own_first)
         levels, steps = self._levels(codes)
         outs, totals = (self._chunks(rows.view(len(rows), -1, BLOCK)) for rows in (difference, total))
         inputs = (rows.split(outs[0].shape[1], 1) if len(outs) > 1 else (rows,) for rows in (levels, steps))
         for k, (part, factors, out) in enumerate(zip(*inputs, outs, strict=True)):
-            own, peer = temporary("levels", part.shape, out).copy_(part).mul_(factors).chunk(2)
+            own, peer = (
+                temporary("levels", part.shape, out).copy_(part).mul_(factors).chunk(2)[:: 1 if own_first else -1]
+            )
             torch.sub(peer, own, out=out)
             if k < len(totals):
                 both = own.add_(peer)

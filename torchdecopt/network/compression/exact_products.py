@@ -6,8 +6,6 @@ Two peers' results differ only in their last digits, and those are what they sen
 import torch
 from torch import Tensor
 
-from torchdecopt.kernels import library, ops
-
 
 def product(a: Tensor, b: Tensor) -> Tensor:
     """``a @ b`` for batches of matrices. Giving it a tensor for the result keeps autocast out."""
@@ -18,8 +16,6 @@ def product(a: Tensor, b: Tensor) -> Tensor:
 
 def weighted_sums(blocks: Tensor, weights: Tensor) -> Tensor:
     """``blocks @ weights`` for ``[rows, blocks, 64]`` and ``[64]``."""
-    if library.accepts(blocks):
-        return ops.weighted_sums(blocks, weights)
     if _is_rounded(blocks):
         return (blocks * weights).sum(2)
     sums = torch.mv(blocks.reshape(-1, len(weights)), weights, out=blocks.new_empty(blocks.shape[:2].numel()))

@@ -10,6 +10,7 @@ import torch
 from torch import Tensor
 
 from torchdecopt.flat import Flat
+from torchdecopt.kernels import library, ops
 from torchdecopt.network.compression.codec import BLOCK
 from torchdecopt.network.compression.exact_products import weighted_sums
 from torchdecopt.network.compression.low_rank import Bases, Matrices, negligible_size
@@ -110,6 +111,8 @@ class PairMemory:
     def signed_sums(self, blocks: Tensor) -> Tensor:
         """``[rows, tensors]``: the sum of each tensor's values, under signs that all workers share."""
         tables = self.tables
+        if library.accepts(blocks):
+            return ops.signed_sums(blocks, tables.signs, tables.block_signs, self.counts)
         of_blocks = weighted_sums(blocks, tables.signs).mul_(tables.block_signs)
         lengths = tables.counts.expand(len(blocks), -1).contiguous()
         return torch.segment_reduce(of_blocks, "sum", lengths=lengths, axis=1, unsafe=True)

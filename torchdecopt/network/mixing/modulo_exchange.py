@@ -74,14 +74,15 @@ class ModuloExchange:
             codes = Residues(*(part.unflatten(0, (workers, -1)).flatten(1, 2) for part in codes))
         return codes, codes.sums.abs().amax(1)
 
-    def decode(self, codes: Residues, move: Tensor) -> None:
+    def decode(self, codes: Residues, move: Tensor, own_first: bool) -> None:
         """See ``PairExchange``."""
         memory, state, streams = self._memory, self._state, self._rows // len(move)
         weights, levels = self.route.signed_weights(move), self._sent_levels
         if streams > 1:  # each gets a row of its own
             codes = Residues(*(part.unflatten(1, (streams, part.shape[1] // streams)).flatten(0, 1) for part in codes))
             weights = weights.repeat_interleave(streams, 0)
-        own, peer = (Residues(*parts) for parts in zip(*(part.chunk(2) for part in codes), strict=True))
+        halves = [Residues(*parts) for parts in zip(*(part.chunk(2) for part in codes), strict=True)]
+        own, peer = halves if own_first else halves[::-1]
         whole = move.view(self._rows, -1) if self._columns is None else move.new_empty(self._rows, memory.flat.width)
         blocks = whole.view(self._rows, -1, BLOCK)
         steps = blocks if self._window is None else self._coded_blocks(move)

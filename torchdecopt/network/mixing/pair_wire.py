@@ -30,8 +30,8 @@ class PairExchange(Protocol):
     def encode(self, x: Tensor) -> tuple[Any, Tensor]:
         """The codes, and a number per worker that is finite only if its values are."""
 
-    def decode(self, codes: Any, move: Tensor) -> None:
-        """Write gossip's move. The ``codes`` are the hosted workers' own, followed by their peers'."""
+    def decode(self, codes: Any, move: Tensor, own_first: bool) -> None:
+        """Write gossip's move. Half of the ``codes`` are the hosted workers' own, and the other half their peers'."""
 
 
 class PairWire:
@@ -113,16 +113,19 @@ class PairWire:
         return self._frames[hop].pack(codes, self._exact, self._moments)
 
     def _decode(self, hop: int, heard: Tensor, move: Tensor) -> Tensor:
-        (rows, weights), count = self._exchanges[hop].route.pairs(self._like), len(move)
-        codes, exact, moments = self._frames[hop].unpack(heard.index_select(0, rows))
-        self._exchanges[hop].decode(codes, move)
+        route, count = self._exchanges[hop].route, len(move)
+        (rows, weights), one_pair = route.pairs(self._like), count == 1 and len(heard) == 2
+        own_first = not one_pair or route.own.start == 0  # one pair's rows need no copy, in whichever order they are
+        peers = slice(count, None) if own_first else slice(count)
+        codes, exact, moments = self._frames[hop].unpack(heard if one_pair else heard.index_select(0, rows))
+        self._exchanges[hop].decode(codes, move, own_first)
         if self._exact.shape[1]:
             sizes = [sum(self._statistics), sum(self._maxima)]
-            (own, own_maxima), (peer, peer_maxima) = self._exact.split(sizes, 1), exact[count:].split(sizes, 1)
+            (own, own_maxima), (peer, peer_maxima) = self._exact.split(sizes, 1), exact[peers].split(sizes, 1)
             own += (peer - own) * weights[:count, 0]
             own_maxima.clamp_(min=peer_maxima)
         if self._moments is not None:
-            LogCode().move_towards(moments[count:], self._moments, weights[:count])
+            LogCode().move_towards(moments[peers], self._moments, weights[:count])
         return move
 
     def _buffer(self, name: str) -> Tensor:

@@ -27,11 +27,11 @@ class ReferenceExchange:
         codes = self.code.round(x, self._reference())
         return codes, codes.steps.abs().amax((1, 2))
 
-    def decode(self, codes: Codes, move: Tensor) -> None:
+    def decode(self, codes: Codes, move: Tensor, own_first: bool) -> None:
         """See ``PairExchange``."""
         reference, coding = self._reference(), self._coding
         steps = codes.steps * self.route.pairs(coding.references.like)[1]
-        self.code.decode_pair(codes._replace(steps=steps), move, reference)
+        self.code.decode_pair(codes._replace(steps=steps), move, reference, own_first)
         if coding.chosen is not None:
             coding.references.put(f"pair/{self.route.name}", reference, coding)
 
