@@ -167,8 +167,10 @@ def main():
         for allocator in ({}, KEEP_MEMORY):
             with mock.patch.dict(os.environ, allocator):
                 runs += [in_new_process(times_in_turns) for _ in range(3)]
+        with mock.patch.dict(os.environ, KEEP_MEMORY, TORCHDECOPT_KERNELS="0"):
+            runs.append(in_new_process(times_in_turns))
         turns = [f"{how}, run {k}" for how in ("in turns", "with memory kept") for k in (1, 2, 3)]
-        row("optimizer", "time over foreach AdamW's: in training", *turns)
+        row("optimizer", "time over foreach AdamW's: in training", *turns, "and without the kernels")
         row("AdamW, ms", *(1e3 * seconds[0] for seconds in runs))
         for k, name in list(enumerate(MODES))[1:]:
             row(name, *(seconds[k] / seconds[0] for seconds in runs))
