@@ -59,7 +59,7 @@ class Inbox:
         """``Run.apply_pending``, except for a message that is not due yet."""
         if not self._model.holding:
             self.wait()
-        self._model.apply_pending(set(moving), self._run.groups, self._model.fragments)
+        self._model.apply_pending(set(moving), self._run.groups)
         self.finish()
 
     def finish(self) -> None:

@@ -116,9 +116,9 @@ class FragmentedModel:
                 if fragment.edits:
                     fragment.edits.record(x)
 
-    def apply_pending(self, moving: Container[int] | None, param_groups: Groups, fragments: Sequence[Fragment]) -> None:
+    def apply_pending(self, moving: Container[int] | None, param_groups: Groups) -> None:
         """See ``Run.apply_pending``. The messages must have arrived, unless it is ``holding``."""
-        for fragment in fragments:
+        for fragment in self.fragments:
             if fragment.edits or fragment.low_precisions:
                 self.catch_up(fragment, moving, param_groups, record=True)
 

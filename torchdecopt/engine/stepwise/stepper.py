@@ -75,6 +75,8 @@ class Stepper:
     def step(self, plan: StepPlan, at_rate: Callable[[], AbstractContextManager[None]]) -> None:
         """Take an inner step. Each call of the optimizer is made inside ``at_rate()``, which may change its ``lr``."""
         inner, chunks = self._rule.inner, self.chunks()
+        if not self.needs_directions:  # in one go, since each inner step would push the decoder's memory from the cache
+            self._model.apply_pending(None, plan.groups)
         for chunk in chunks:
             # Left to itself, torch steps whatever has a gradient, frozen or not.
             slots = [slot for slot in chunk.slots if slot.key in plan.keys or not self.needs_directions]
@@ -84,8 +86,9 @@ class Stepper:
             grads = {slot.key: slot.grad() for slot in slots if directions}
             gradient = self._for_pieces(chunk, slots, directions)
             for fragments in [chunk.fragments] if gradient is None else [[one] for one in chunk.fragments]:
-                for fragment in fragments:
-                    self._before_step(fragment, plan, grads, directions)
+                if directions is not None:
+                    for fragment in fragments:
+                        self._before_step(fragment, plan, grads, directions)
                 with at_rate():
                     if gradient is not None:
                         inner.step_piece(slots[0], fragments[0].pieces[0], gradient, plan.groups)
@@ -121,11 +124,9 @@ class Stepper:
         fragment: Fragment,
         plan: StepPlan,
         grads: Mapping[int, Tensor | None],
-        directions: Mapping[int, Tensor] | None,
+        directions: Mapping[int, Tensor],
     ) -> None:
-        """Bring a fragment up to date, and have the rule fill its ``directions``, if there are any."""
-        if directions is None:
-            return self._model.apply_pending(None, plan.groups, [fragment])
+        """Bring a fragment up to date, and have the rule fill its ``directions``."""
         # Under overlap, the lookahead needs the parameters from before the step.
         rule, x = self._rule, self._model.catch_up(fragment, None, plan.groups, record=self._overlap)
         if plan.first:
