@@ -209,6 +209,23 @@ def test_checksums_find_the_same_edits(both_ways):
     assert found.equal(expected) and found.sum(1).tolist() == [64, 65]
 
 
+def test_a_block_has_the_same_checksum_wherever_it_lies():
+    x, weights = normal(1, 11, 64), normal(64, seed=1)
+    with loading("AVX2"):
+        together = ops.weighted_sums(x, weights)
+        assert_equal(together, torch.cat([ops.weighted_sums(block, weights) for block in x.split(1, 1)], 1))
+    torch.testing.assert_close(together, x @ weights)
+
+
+@pytest.mark.parametrize("count", [0, 3, 8, 77])
+@pytest.mark.parametrize("start", [0, 1, 7])
+def test_a_copy_past_the_cache_may_start_and_end_anywhere(start, count):
+    memory, source = torch.zeros(100), normal(count)
+    with loading("AVX2"):
+        ops.store(memory[start : start + count], source)
+    assert_equal(memory, nn.functional.pad(source, (start, 100 - start - count)))
+
+
 def test_checksums_that_were_pickled_elsewhere_show_no_false_edit():
     x = normal(2, 64 * 9)
     with loading("AVX2"):
@@ -255,13 +272,14 @@ def test_a_tensor_that_wraps_others_is_never_read_as_memory():
 
 
 RUNS = {
-    "default": ({}, "adapt_all"),
-    "overlap": ({"overlap": True}, "move_unedited lerp_and_record"),
+    "default": ({}, "adapt_all add_and_average"),
+    "overlap": ({"overlap": True}, "move_unedited lerp_and_record store"),
     "late": ({"overlap": 3}, "move_unedited"),
-    "budget": ({"bits": 1.5}, "adapt_window put_blocks"),
+    "budget": ({"bits": 1.5}, "adapt_window take_blocks put_blocks"),
     "small budget": ({"bits": 0.3, "overlap": True}, "adapt_window"),
     "rare": ({"local_steps": 3}, "round_quantized decode_quantized_pair"),
-    "two streams": ({"local_steps": 3, "overlap": True, "codec": tdo.Modulo()}, "decode_modulo move_unedited"),
+    "tracked": ({"local_steps": 8}, "before_tracked_step decode_quantized_pair"),
+    "two streams": ({"local_steps": 8, "overlap": True, "codec": tdo.Modulo()}, "decode_modulo move_unedited"),
 }
 
 

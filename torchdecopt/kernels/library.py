@@ -1,11 +1,12 @@
 """Loads the compiled kernels, and hands them tensors."""
 
 import ctypes
-import operator
 import os
+import struct
 import warnings
 import zlib
 from functools import cache
+from itertools import repeat
 from pathlib import Path
 
 import torch
@@ -40,7 +41,7 @@ def load() -> ctypes.CDLL | None:
 
 def accepts(*tensors: Tensor, dtype: torch.dtype = torch.float32) -> bool:
     """Whether the kernels are there, and can work on the memory of these ``tensors`` as it is."""
-    return all(_is_plain(tensor, dtype) for tensor in tensors) and load() is not None
+    return all(map(_is_plain, tensors, repeat(dtype))) and load() is not None
 
 
 def array(tensor: Tensor, dtype: torch.dtype, count: int) -> Tensor:
@@ -58,21 +59,26 @@ def readable(tensor: Tensor, dtype: torch.dtype, count: int) -> Tensor:
 
 
 def call(name: str, *arguments: Tensor | list[int] | float) -> int:
-    """Run a kernel. Other threads go on meanwhile. The result means something only if the kernel returns an int."""
-    return getattr(load(), name)(*map(_raw, arguments))
+    """Run a kernel. Other threads go on meanwhile. The result means something only if the kernel returns an int.
+
+    The first call sets the arguments' types: a pointer for a tensor or a list of int64, and else a float or an int64.
+    """
+    if (kernel := getattr(load(), name)).argtypes is None:
+        kernel.argtypes = [_c_type(argument) for argument in arguments]
+    return kernel(*[a if type(a) is int else a.data_ptr() if isinstance(a, Tensor) else _raw(a) for a in arguments])
 
 
 def _is_plain(tensor: Tensor, dtype: torch.dtype) -> bool:
     """A subclass with a ``__torch_dispatch__`` may keep its values elsewhere."""
-    has_values = type(tensor).__torch_dispatch__ is Tensor.__torch_dispatch__
-    return has_values and tensor.is_cpu and tensor.dtype == dtype and tensor.is_contiguous()
+    has_values = type(tensor) is Tensor or type(tensor).__torch_dispatch__ is Tensor.__torch_dispatch__
+    return has_values and tensor.is_cpu and tensor.dtype is dtype and tensor.is_contiguous()
 
 
-def _raw(argument: Tensor | list[int] | float) -> object:
-    if isinstance(argument, Tensor):
-        return ctypes.c_void_p(argument.data_ptr())
-    if isinstance(argument, float):
-        return ctypes.c_float(argument)
-    if isinstance(argument, list):
-        return (ctypes.c_int64 * len(argument))(*argument)
-    return ctypes.c_int64(operator.index(argument))
+def _c_type(argument: Tensor | list[int] | float) -> type:
+    if isinstance(argument, Tensor | list):
+        return ctypes.c_void_p
+    return ctypes.c_float if isinstance(argument, float) else ctypes.c_int64
+
+
+def _raw(argument: list[int] | float) -> bytes | float:
+    return struct.pack(f"{len(argument)}q", *argument) if isinstance(argument, list) else argument

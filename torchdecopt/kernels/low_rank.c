@@ -2,8 +2,8 @@
 
 #include "products.h"
 
-#define MOST_ROWS 32 /* of both bases together */
-#define BAND 16      /* rows of a matrix, which stay in the cache between two products */
+#define MOST_ROWS 32          /* of both bases together */
+#define BAND (DOWN * ABREAST) /* rows of a matrix, which stay in the cache between two products */
 #define DEPENDENT 0.03
 
 /* A group of matrices, as ops.py describes it. `width` is that of a worker's row of values. */

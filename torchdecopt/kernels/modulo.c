@@ -123,40 +123,57 @@ void adapt_all(int16_t *restrict levels, const uint8_t *restrict skipped, const 
     }
 }
 
-/* The same, where `sent` of a row's `blocks` have travelled, followed by all `factors` blocks of the factors.
+/* The levels that follow for so many blocks from the k-th on, before known_levels, and after. */
+static void next_levels(Found found, int64_t k, int count, const int16_t *restrict first, int16_t *restrict next,
+                        int16_t *restrict known) {
+    for (int t = 0; t < count; t++) {
+        next[t] = next_level(found, k + t, first[t]);
+        known[t] = known_level(next[t], first[t]);
+    }
+}
+
+/* adapt_all, where `sent` of a row's `blocks` have travelled, followed by all `factors` blocks of the factors.
  *
- * old: the levels of those. tallies: scratch memory, two numbers for each tensor.
+ * old: the levels of those. tallies, new: scratch memory, two numbers for each tensor and one for each block sent.
  */
 void adapt_window(int16_t *restrict levels, const uint8_t *restrict skipped, const uint8_t *restrict alike,
                   const int16_t *restrict change, const int16_t *restrict first, const uint8_t *restrict met,
                   const int64_t *restrict counts, const int16_t *restrict old, const int64_t *restrict owners,
                   const int64_t *restrict window, int16_t *restrict factor_levels,
-                  const int64_t *restrict factor_owners, int32_t *restrict tallies, int64_t rows, int64_t tensors,
-                  int64_t blocks, int64_t sent, int64_t factors) {
+                  const int64_t *restrict factor_owners, int32_t *restrict tallies, int16_t *restrict new,
+                  int64_t rows, int64_t tensors, int64_t blocks, int64_t sent, int64_t factors) {
+    int32_t tensor_of[TILE];
+    int16_t firsts[TILE], next[TILE], grown[TILE], telling[TILE];
     for (int64_t row = 0; row < rows; row++, levels += blocks, factor_levels += factors, first += tensors) {
         if (!met[row]) continue;
         const int64_t at = row * (sent + factors);
         const Found found = {old + at, change + at, skipped + at, alike + at};
         memset(tallies, 0, 2 * tensors * sizeof *tallies);
-        for (int64_t k = 0; k < sent; k++) {
-            const int64_t tensor = owners[window[k]];
-            const int telling = found.skipped[k] | !found.alike[k];
-            const int grown = abs(next_level(found, k, first[tensor])) - abs(found.levels[k]);
-            tallies[2 * tensor] += MIN(MAX(grown, -2 * OCTAVE), 2 * OCTAVE) * telling;
-            tallies[2 * tensor + 1] += telling;
+        for (int64_t k = 0; k < sent; k += TILE) {
+            const int count = MIN(TILE, sent - k);
+            for (int t = 0; t < count; t++) firsts[t] = first[tensor_of[t] = tensors > 1 ? owners[window[k + t]] : 0];
+            next_levels(found, k, count, firsts, next, new + k);
+            for (int t = 0; t < count; t++) {
+                const int16_t change = abs(next[t]) - abs(found.levels[k + t]);
+                telling[t] = found.skipped[k + t] | !found.alike[k + t];
+                grown[t] = MIN(MAX(change, -2 * OCTAVE), 2 * OCTAVE) * telling[t];
+            }
+            for (int t = 0; t < count; t++) {
+                tallies[2 * tensor_of[t]] += grown[t];
+                tallies[2 * tensor_of[t] + 1] += telling[t];
+            }
         }
         for (int64_t tensor = 0, b = 0; tensor < tensors; tensor++) {
             const int16_t common = tallies[2 * tensor] / (tallies[2 * tensor + 1] + 2);
             for (const int64_t end = b + counts[tensor]; b < end; b++)
                 levels[b] = known_level(levels[b] + common * ((levels[b] > 0) - (levels[b] < 0)), first[tensor]);
         }
-        for (int64_t k = 0; k < sent; k++) {
-            const int16_t own_first = first[owners[window[k]]];
-            levels[window[k]] = known_level(next_level(found, k, own_first), own_first);
-        }
-        for (int64_t k = 0; k < factors; k++) {
-            const int16_t of_tensor = first[factor_owners[k]], own_first = of_tensor + (of_tensor > 0) * FACTORS_ABOVE;
-            factor_levels[k] = known_level(next_level(found, sent + k, own_first), own_first);
+        for (int64_t k = 0; k < sent; k++) levels[window[k]] = new[k];
+        for (int64_t k = 0; k < factors; k += TILE) {
+            const int count = MIN(TILE, factors - k);
+            for (int t = 0; t < count; t++) firsts[t] = first[factor_owners[k + t]];
+            for (int t = 0; t < count; t++) firsts[t] += (firsts[t] > 0) * FACTORS_ABOVE;
+            next_levels(found, sent + k, count, firsts, next, factor_levels + k);
         }
     }
 }

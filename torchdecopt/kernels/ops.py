@@ -61,7 +61,7 @@ def first_levels(own: Tensor, peer: Tensor, roots: Tensor, factor: float) -> Ten
 
 def adapt_all(levels: Tensor, found: Sequence[Tensor], first: Tensor, met: Tensor, counts: list[int]) -> None:
     """See ``ModuloExchange._adapt``. ``counts`` are the tensors' blocks."""
-    call("adapt_all", *_adapting(levels, found, first, met, counts, levels.numel()), len(levels), len(counts))
+    call("adapt_all", *_adapting(levels, found, first, met, counts, levels.numel()), levels.shape[0], len(counts))
 
 
 def adapt_window(
@@ -77,12 +77,12 @@ def adapt_window(
     factor_owners: Tensor,
 ) -> None:
     """:func:`adapt_all`, where a ``window`` and the factors have travelled, at the ``old`` levels."""
-    (rows, blocks), sent, factors = levels.shape, len(window), len(factor_owners)
+    (rows, blocks), sent, factors = levels.shape, window.shape[0], factor_owners.shape[0]
     common = _adapting(levels, found, first, met, counts, travelled := rows * (sent + factors))
     of_window = readable(old, int16, travelled), readable(owners, int64, blocks), readable(window, int64, sent)
     of_factors = array(factor_levels, int16, rows * factors), readable(factor_owners, int64, factors)
-    tallies = levels.new_empty(2 * len(counts), dtype=torch.int32)
-    call("adapt_window", *common, *of_window, *of_factors, tallies, rows, len(counts), blocks, sent, factors)
+    scratch = levels.new_empty(2 * len(counts), dtype=torch.int32), levels.new_empty(sent)
+    call("adapt_window", *common, *of_window, *of_factors, *scratch, rows, len(counts), blocks, sent, factors)
 
 
 def project(
@@ -91,7 +91,7 @@ def project(
     """See ``Matrices.project``. ``random`` has the directions that stand in for those that are not known."""
     group, u, v, blocks = _group(x, starts, shape, bases)
     stand_ins = (readable(own, float32, basis.shape[2:].numel()) for own, basis in zip(random, bases, strict=True))
-    call("project", group, starts, x, u, v, *stand_ins, out := x.new_empty(len(x), blocks, _BLOCK))
+    call("project", group, starts, x, u, v, *stand_ins, out := x.new_empty(x.shape[0], blocks, _BLOCK))
     return out
 
 
@@ -105,7 +105,7 @@ def expand(
     out: Tensor,
 ) -> tuple[Tensor, Tensor]:
     """See ``Matrices.expand``."""
-    (group, u, v, blocks), rows = _group(out, starts, shape, bases), len(out)
+    (group, u, v, blocks), rows = _group(out, starts, shape, bases), out.shape[0]
     inputs = (
         readable(differences, float32, rows * blocks * _BLOCK),
         u,
@@ -146,7 +146,7 @@ def give_means(matrix: Tensor, means: Tensor) -> None:
 
 def round_quantized(values: Tensor, reference: Tensor, top: int) -> tuple[Tensor, Tensor]:
     """See ``BlockCode.round``."""
-    rows, blocks, known = len(values), values.shape[1] // _BLOCK, reference.shape[1] // _BLOCK
+    rows, blocks, known = values.shape[0], values.shape[1] // _BLOCK, reference.shape[1] // _BLOCK
     inputs = array(values, float32, rows * blocks * _BLOCK), readable(reference, float32, rows * known * _BLOCK)
     numbers = values.new_empty(rows, blocks, _BLOCK, dtype=uint8)
     steps = values.new_empty(rows, blocks, 1, dtype=bfloat16)
@@ -158,7 +158,7 @@ def decode_quantized_pair(
     numbers: Tensor, steps: Tensor, difference: Tensor, total: Tensor, top: int, own_first: bool
 ) -> None:
     """See ``BlockCode.decode_pair``."""
-    rows, blocks, summed = len(difference), difference.shape[1] // _BLOCK, total.shape[1] // _BLOCK
+    rows, blocks, summed = difference.shape[0], difference.shape[1] // _BLOCK, total.shape[1] // _BLOCK
     inputs = readable(numbers, uint8, 2 * rows * blocks * _BLOCK), readable(steps, float32, 2 * rows * blocks)
     outputs = array(difference, float32, rows * blocks * _BLOCK), array(total, float32, rows * summed * _BLOCK)
     call("decode_quantized_pair", *inputs, *outputs, rows, blocks, summed, top, own_first)
@@ -166,7 +166,7 @@ def decode_quantized_pair(
 
 def pack(codes: Tensor, bits: int) -> Tensor:
     """See ``packing.pack``."""
-    rows, length = len(codes), codes.shape[1] // 8
+    rows, length = codes.shape[0], codes.shape[1] // 8
     data = codes.new_empty(rows, bits * length)
     call("pack", array(codes, uint8, rows * 8 * length), data, rows, length, bits)
     return data
@@ -174,7 +174,7 @@ def pack(codes: Tensor, bits: int) -> Tensor:
 
 def unpack(data: Tensor, bits: int) -> Tensor:
     """See ``packing.unpack``. Only each row of ``data`` need be contiguous."""
-    rows, length = len(data), data.shape[1] // bits
+    rows, length = data.shape[0], data.shape[1] // bits
     codes = data.new_empty(rows, 8 * length)
     call("unpack", array(data[0], uint8, bits * length), codes, rows, data.stride(0), length, bits)
     return codes
@@ -190,7 +190,7 @@ def weighted_sums(blocks: Tensor, weights: Tensor) -> Tensor:
 
 def signed_sums(blocks: Tensor, signs: Tensor, block_signs: Tensor, counts: list[int]) -> Tensor:
     """See ``PairMemory.signed_sums``."""
-    rows, count = len(blocks), sum(counts)
+    rows, count = blocks.shape[0], sum(counts)
     inputs = array(blocks, float32, rows * count * _BLOCK), readable(signs, float32, _BLOCK)
     sums = blocks.new_empty(rows, len(counts))
     call("signed_sums", *inputs, readable(block_signs, torch.int8, count), counts, sums, rows, len(counts))
@@ -199,14 +199,32 @@ def signed_sums(blocks: Tensor, signs: Tensor, block_signs: Tensor, counts: list
 
 def put_blocks(blocks: Tensor, places: Tensor, new: Tensor) -> None:
     """``blocks[:, places] = new``. Only each row of ``new`` need be contiguous."""
-    (rows, count), chosen = blocks.shape[:2], len(places)
-    inputs = readable(places, int64, chosen), array(new[0], float32, chosen * _BLOCK)
-    call("put_blocks", array(blocks, float32, len(new) * count * _BLOCK), *inputs, rows, count, chosen, new.stride(0))
+    (rows, count), chosen = blocks.shape[:2], places.shape[0]
+    inputs = array(blocks, float32, new.shape[0] * count * _BLOCK), readable(places, int64, chosen)
+    call("put_blocks", *inputs, array(new[0], float32, chosen * _BLOCK), rows, count, chosen, new.stride(0))
+
+
+def take_blocks(blocks: Tensor, places: Tensor, out: Tensor) -> None:
+    """Write ``blocks[:, places]`` to ``out``, of which only each row need be contiguous."""
+    (rows, count), chosen = blocks.shape[:2], places.shape[0]
+    inputs = array(blocks, float32, out.shape[0] * count * _BLOCK), readable(places, int64, chosen)
+    call("take_blocks", *inputs, array(out[0], float32, chosen * _BLOCK), rows, count, chosen, out.stride(0))
+
+
+def add_and_average(x: Tensor, mean: Tensor, move: Tensor, weight: float) -> None:
+    """``x += move`` and ``mean.lerp_(move, weight)``."""
+    torch.autograd.graph.increment_version(x)  # it may be a view of a parameter
+    call("add_and_average", *(array(a, float32, x.numel()) for a in (x, mean, move)), x.numel(), float(weight))
 
 
 def same_bits(a: Tensor, b: Tensor) -> bool:
     """Whether two tensors of one shape are equal, bit for bit."""
     return bool(call("same_bytes", array(a, float32, b.numel()), array(b, float32, a.numel()), a.nbytes))
+
+
+def store(to: Tensor, source: Tensor) -> None:
+    """``to.copy_(source)``, for a copy that will have left the cache before it is read."""
+    call("store", array(to, float32, source.numel()), array(source, float32, to.numel()), to.numel())
 
 
 def move_unedited(x: Tensor, recorded: Tensor, move: Tensor) -> bool:
@@ -220,11 +238,17 @@ def lerp_and_record(x: Tensor, recorded: Tensor, weight: float, out: Tensor) -> 
     call("lerp_and_record", *(array(a, float32, x.numel()) for a in (x, recorded, out)), x.numel(), float(weight))
 
 
+def before_tracked_step(rows: Sequence[Tensor], of_mean: float, of_centre: float, of_lead: float) -> None:
+    """See ``TrackedRule.before_step``. The ``rows`` are x, g, their two means, h, the centre and the lead."""
+    torch.autograd.graph.increment_version(x := rows[0])  # it may be a view of a parameter
+    call("before_tracked_step", *(array(a, float32, x.numel()) for a in rows), x.numel(), of_mean, of_centre, of_lead)
+
+
 def _adapting(
     levels: Tensor, found: Sequence[Tensor], first: Tensor, met: Tensor, counts: list[int], travelled: int
 ) -> list[Tensor | list[int]]:
     """The arguments with which both kernels for levels begin."""
-    rows, dtypes = len(levels), (torch.bool, torch.bool, int16)
+    rows, dtypes = levels.shape[0], (torch.bool, torch.bool, int16)
     inputs = [readable(part, dtype, travelled) for part, dtype in zip(found, dtypes, strict=True)]
     inputs += [readable(first, int16, rows * len(counts)), readable(met, torch.bool, rows)]
     return [array(levels, int16, rows * sum(counts)), *inputs, counts]

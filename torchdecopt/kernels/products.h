@@ -5,15 +5,17 @@
 
 #include "common.h"
 
-/* A product keeps DOWN × ACROSS vectors of partial sums in the registers. */
+/* The registers hold DOWN × ABREAST vectors of partial sums in dots(), and DOWN × ACROSS in combine(). */
 #define DOWN 4
 #ifdef __AVX512F__
 #define LANES 16
+#define ABREAST 4
 #define ACROSS 4
 #define FMA _mm512_fmadd_ps
 #define SPLAT _mm512_set1_ps
 #else
 #define LANES 8
+#define ABREAST 3
 #define ACROSS 2
 #define FMA _mm256_fmadd_ps
 #define SPLAT _mm256_set1_ps
@@ -36,18 +38,18 @@ static inline float sum_of(Vector v) {
 /* out = a bᵀ, for m and n rows of this length. The rows of `out` start `stride` apart. */
 static inline void dots(Rows a, int64_t m, Rows b, int64_t n, int64_t length, float *out, int64_t stride) {
     const int64_t whole = length - length % LANES;
-    for (int64_t j = 0; j < n; j += ACROSS) {
+    for (int64_t j = 0; j < n; j += ABREAST) {
         for (int64_t i = 0; i < m; i += DOWN) {
-            Vector sums[DOWN][ACROSS] = {0};
-            const float *left[DOWN], *right[ACROSS]; /* past the end, the last row stands in */
+            Vector sums[DOWN][ABREAST] = {0};
+            const float *left[DOWN], *right[ABREAST]; /* past the end, the last row stands in */
             UNROLLED for (int d = 0; d < DOWN; d++) left[d] = a[MIN(i + d, m - 1)];
-            UNROLLED for (int c = 0; c < ACROSS; c++) right[c] = b[MIN(j + c, n - 1)];
+            UNROLLED for (int c = 0; c < ABREAST; c++) right[c] = b[MIN(j + c, n - 1)];
             for (int64_t k = 0; k < whole; k += LANES)
                 UNROLLED for (int d = 0; d < DOWN; d++)
-                    UNROLLED for (int c = 0; c < ACROSS; c++)
+                    UNROLLED for (int c = 0; c < ABREAST; c++)
                         sums[d][c] = FMA(load(left[d] + k), load(right[c] + k), sums[d][c]);
             UNROLLED for (int d = 0; d < DOWN; d++) {
-                UNROLLED for (int c = 0; c < ACROSS; c++) {
+                UNROLLED for (int c = 0; c < ABREAST; c++) {
                     float sum = sum_of(sums[d][c]);
                     for (int64_t k = whole; k < length; k++) sum = fmaf(left[d][k], right[c][k], sum);
                     if (i + d < m && j + c < n) out[(i + d) * stride + j + c] = sum;
@@ -72,7 +74,7 @@ static inline void combine(Rows a, int64_t m, Rows b, int64_t n, int64_t length,
             UNROLLED for (int d = 0; d < DOWN; d++)
                 UNROLLED for (int c = 0; c < ACROSS; c++)
                     sums[d][c] = add ? load(to[d] + k + c * LANES) : (Vector){0};
-            for (int64_t j = 0; j < n; j++)
+            UNROLLED for (int64_t j = 0; j < n; j++)
                 UNROLLED for (int d = 0; d < DOWN; d++)
                     UNROLLED for (int c = 0; c < ACROSS; c++)
                         sums[d][c] = FMA(SPLAT(left[d][j]), load(b[j] + k + c * LANES), sums[d][c]);

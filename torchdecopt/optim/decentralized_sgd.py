@@ -12,6 +12,7 @@ from torchdecopt.engine.method import Supports
 from torchdecopt.engine.optimizer import DecentralizedOptimizer, Params
 from torchdecopt.engine.state import Position, State, Vector
 from torchdecopt.engine.stepwise.rule import StepwiseRule
+from torchdecopt.kernels import library, ops
 from torchdecopt.network import gossip as operators
 from torchdecopt.network.backend import GossipBackend
 from torchdecopt.network.gossip import Gossip, PlainGossip
@@ -73,10 +74,16 @@ class DecentralizedSGDRule(StepwiseRule[GossipState]):
 
     def apply(self, state: GossipState, x: Tensor, moves: Sequence[Tensor]) -> Tensor:
         if state.drift is not None:
-            state.drift.lerp_(moves[0], (1 - _DRIFT_MEMORY) / self._slowdown())
+            state.drift.lerp_(moves[0], self._newest_share())
         if state.trail is not None and self._gain:
             state.trail.sub_(moves[0], alpha=self._repeated() / self._slow)
         return moves[0]  # x ← mix(x)
+
+    def apply_and_add(self, state: GossipState, x: Tensor, moves: Sequence[Tensor]) -> Tensor:
+        if state.drift is None or not library.accepts(x, state.drift, moves[0]):
+            return super().apply_and_add(state, x, moves)
+        ops.add_and_average(x, state.drift, moves[0], self._newest_share())
+        return moves[0]
 
     def end_round(self) -> None:
         self._built_up += (1 - self._built_up) / self._horizon()
@@ -89,6 +96,10 @@ class DecentralizedSGDRule(StepwiseRule[GossipState]):
 
     def load_state_dict(self, entries: Mapping[str, Any]) -> None:
         self._built_up = entries.get("slow/built_up", 0.0)
+
+    def _newest_share(self) -> float:
+        """Of a message's move in the drift."""
+        return (1 - _DRIFT_MEMORY) / self._slowdown()
 
     def _horizon(self) -> float:
         """The rounds that the running means span."""

@@ -12,6 +12,7 @@ from torchdecopt import checks
 from torchdecopt.engine.params import groups
 from torchdecopt.engine.state import Momentum, Position, State, Vector
 from torchdecopt.engine.stepwise.rule import ProximalTerms, Step, StepwiseRule
+from torchdecopt.kernels import library, ops
 from torchdecopt.network.backend import GossipBackend
 from torchdecopt.network.gossip import Gossip, PlainGossip
 from torchdecopt.network.mixing.streams import Streams
@@ -148,6 +149,11 @@ class TrackedRule(StepwiseRule[T]):
 
     def before_step(self, state: T, x: Tensor, g: Tensor, step: Step, outer: ProximalTerms | None = None) -> None:
         sums, lam, lead = state.sums, self.lam, self._lead(state)
+        covered = (step.number - 1) / self.steps
+        if lam is None and outer is None and lead is not None:
+            rows = x, g, sums.mean_x, sums.mean_gradient, state.h, sums.centre, lead
+            if library.accepts(*rows):  # the lines below, in one pass
+                return ops.before_tracked_step(rows, 1 / step.number, 1 / self.steps, (1 + covered) / self.steps)
         sums.mean_gradient.lerp_(g, 1 / step.number)
         sums.mean_x.lerp_(x, 1 / step.number)
         g += state.h
@@ -162,7 +168,6 @@ class TrackedRule(StepwiseRule[T]):
         if outer is not None:
             outer.pull(x, self.steps)
         if lead is not None:  # the centre moves along too, or the proximal term would take the lead back
-            covered = (step.number - 1) / self.steps
             x.add_(lead, alpha=(1 + covered * (lam is None)) / self.steps)
             if lam:
                 g.sub_(lead, alpha=lam * covered)
@@ -209,7 +214,8 @@ class TrackedRule(StepwiseRule[T]):
 
         The two nearly point the same way, so one message serves both. Entries that were held still take all of it.
         """
-        return torch.where(state.descent == 0, move, move * self._share_covered)
+        still = torch.eq(state.descent, 0, out=torch.empty_like(move))  # a CPU is slow with a mask of bools
+        return still.clamp_(min=self._share_covered).mul_(move)
 
     def extrapolate(self, state: T, x: Tensor, move: Tensor, centre: Tensor, follower: Tensor | None = None) -> Tensor:
         """Head for the next round's ``centre``, which is overwritten, from the parameters ``x + move``.

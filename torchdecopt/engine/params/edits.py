@@ -32,10 +32,12 @@ class EditDetector:
     def record(self, rows: Tensor) -> None:
         """Note the rows as the optimizer leaves them."""
         new, self._by_kernel = rows if self._exact else self._checksums(rows), library.accepts(self._weights)
-        if self.recorded.shape == new.shape:
-            self.recorded.copy_(new)
-        else:
+        if self.recorded.shape != new.shape:
             self.recorded = new.clone(memory_format=torch.contiguous_format)
+        elif library.accepts(self.recorded, new):
+            ops.store(self.recorded, new)
+        else:
+            self.recorded.copy_(new)
 
     def changed(self, rows: Tensor) -> Tensor | None:
         """A mask of the edited entries, or ``None`` if there are none. A GPU always gives a mask, to spare a wait."""

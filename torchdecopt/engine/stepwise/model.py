@@ -202,8 +202,7 @@ class FragmentedModel:
     def _apply(self, fragment: Fragment) -> None:
         assert fragment.pending is not None
         x, keys = fragment.read(), fragment.pending.keys
-        x += (move := self._move(fragment, x))
-        self._report(fragment, move)
+        self._report(fragment, self._move(fragment, x, add=True))
         fragment.write(keys)
         if fragment.edits:
             fragment.edits.record(x)
@@ -212,8 +211,12 @@ class FragmentedModel:
         if self._on_move is not None:
             self._on_move(fragment, move)
 
-    def _move(self, fragment: Fragment, x: Tensor) -> Tensor:
-        """End a fragment's pending message, which was prepared at ``x``. Returns what it adds to the parameters."""
+    def _move(self, fragment: Fragment, x: Tensor, add: bool = False) -> Tensor:
+        """End a fragment's pending message, which was prepared at ``x``. Returns what it adds to the parameters.
+
+        Args:
+            add: whether to add that to ``x`` at once, for a message that is not late.
+        """
         pending = fragment.pending
         assert pending is not None
         moves, spans = self._decoded(fragment), fragment.spans_of(pending.keys)
@@ -221,11 +224,12 @@ class FragmentedModel:
             return moves[0]
         if self.correction:
             self.correction.follow(fragment, moves[0], self._rule.thinning)
+        apply = self._rule.apply_and_add if add else self._rule.apply
         if spans[0].columns is None:
-            return self._rule.apply(fragment.state, x, moves)
+            return apply(fragment.state, x, moves)
         total = torch.zeros_like(x)
         for span in spans:
-            span.of(total).copy_(self._rule.apply(span.narrow(fragment.state), span.of(x), [*map(span.of, moves)]))
+            span.of(total).copy_(apply(span.narrow(fragment.state), span.of(x), [*map(span.of, moves)]))
         return total
 
     def _decoded(self, fragment: Fragment) -> list[Tensor]:

@@ -170,6 +170,11 @@ class StepwiseRule(Method, ABC, Generic[S]):
         ``x`` is as :meth:`prepare` left it, and must stay so. The ``moves`` may be overwritten.
         """
 
+    def apply_and_add(self, state: S, x: Tensor, moves: Sequence[Tensor]) -> Tensor:
+        """:meth:`apply`, and add its result to ``x``. A rule may do the two in one pass."""
+        x += (move := self.apply(state, x, moves))
+        return move
+
     def end_round(self) -> None:
         """Advance the rule's own attributes. Under overlap, :meth:`apply` is still to come."""
         return

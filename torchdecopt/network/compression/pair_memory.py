@@ -39,6 +39,7 @@ class Tables(NamedTuple):
 
     Attributes:
         roots: of the tensors' sizes. They go into the cells, so Python takes them, which rounds alike everywhere.
+        loose: the blocks that matrices do not fill: those of vectors, and those with padding.
     """
 
     signs: Tensor
@@ -46,6 +47,7 @@ class Tables(NamedTuple):
     owners: Tensor
     counts: Tensor
     roots: Tensor
+    loose: Tensor
 
 
 @dataclass
@@ -106,7 +108,10 @@ class PairMemory:
             like, device = self.like, self.like.device
             signs = random_signs(BLOCK).to(like), random_signs(len(self.owners)).to(device)
             owners, counts = self.owners.to(device, torch.int64), like.new_tensor(self.counts, dtype=torch.int64)
-            return Tables(*signs, owners, counts, like.new_tensor([math.sqrt(size) for size in self.flat.sizes]))
+            roots, loose = like.new_tensor([math.sqrt(size) for size in self.flat.sizes]), torch.ones_like(self.owners)
+            for k in self._in_matrices:
+                loose[self.flat.starts[k] // BLOCK :][: self.flat.sizes[k] // BLOCK] = 0
+            return Tables(*signs, owners, counts, roots, loose.nonzero()[:, 0].to(device))
 
     def signed_sums(self, blocks: Tensor) -> Tensor:
         """``[rows, tensors]``: the sum of each tensor's values, under signs that all workers share."""
@@ -136,10 +141,10 @@ class PairMemory:
         if tuple(counts) == self.blocks:
             return None
         runs = []
-        for order, start, count in zip(self._orders, starts, counts, strict=True):
-            start %= max(1, len(order))
-            runs += [order[start : start + count], order[: max(0, start + count - len(order))]]
-        return torch.cat(runs).long()
+        for order, total, start, count in zip(self._orders, self.blocks, starts, counts, strict=True):
+            start %= max(1, total)
+            runs += [order[a:b] for a, b in ((start, start + count), (0, start + count - total)) if b > a]
+        return (torch.cat(runs) if len(runs) > 1 else runs[0] if runs else self.owners[:0]).long()
 
     def link(self, name: str, phase: float, streams: int, rank: int) -> PairState:
         """A link's state, with room for that ``rank``. A new one starts its window at ``phase``, from 0 to 1."""

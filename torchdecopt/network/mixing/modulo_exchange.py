@@ -41,7 +41,7 @@ class ModuloExchange:
         starts = [start + hop // route.period * count for start, count in zip(state.starts, self._counts, strict=True)]
         window, factor_owners = memory.window(starts, self._counts), memory.factor_owners(portion.rank)
         self._factors = self._tensors = self._columns = None  # which of each travel, if not all
-        device, blocks = memory.like.device, len(factor_owners)
+        device, blocks = memory.like.device, factor_owners.shape[0]
         if chosen is not None:
             tensors = torch.tensor(chosen, dtype=torch.int32, device="cpu")
             window = torch.arange(len(memory.owners), device="cpu") if window is None else window
@@ -50,21 +50,21 @@ class ModuloExchange:
             self._factors, self._tensors = factors.to(device), tensors.long().to(device)
             self._columns = memory.flat.indices(chosen, device)
         self._window = None if window is None else window.to(device)
-        self._factor_owners, self._rows = factor_owners.to(device), len(state.levels)
-        self._sizes = [len(memory.owners if window is None else window), blocks]
+        self._factor_owners, self._rows = factor_owners.to(device), state.levels.shape[0]
+        self._sizes = [(memory.owners if window is None else window).shape[0], blocks]
         self.code = ModuloCode(portion.bits, memory.like.dtype, streams * len(chosen or memory.flat.sizes))
         self.coded = streams * sum(self._sizes) * BLOCK
 
     def encode(self, x: Tensor) -> tuple[Residues, Tensor]:
         """See ``PairExchange``."""
-        memory, state, workers = self._memory, self._state, len(x)
+        memory, state, workers = self._memory, self._state, x.shape[0]
         x = _spread(x.reshape(self._rows, -1), self._columns, memory.flat.width)
-        blocks = x.unflatten(1, (-1, BLOCK))
+        blocks = x.view(self._rows, -1, BLOCK)
         sums = _picked(memory.signed_sums(blocks), self._tensors)
         sent = blocks
         if self._window is not None:
-            of_window, of_factors = (sent := self._coded_blocks(x)).split(self._sizes, 1)
-            torch.index_select(blocks, 1, self._window, out=of_window)
+            of_window, of_factors = (sent := self._coded_blocks(x)).split_with_sizes(self._sizes, 1)
+            _take_blocks(blocks, self._window, of_window)
             if state.bases:
                 factors = [group.project(x, bases) for group, bases in zip(memory.matrices, state.bases, strict=True)]
                 of_factors.copy_(_picked(joined(factors), self._factors))
@@ -76,7 +76,7 @@ class ModuloExchange:
 
     def decode(self, codes: Residues, move: Tensor, own_first: bool) -> None:
         """See ``PairExchange``."""
-        memory, state, streams = self._memory, self._state, self._rows // len(move)
+        memory, state, streams = self._memory, self._state, self._rows // move.shape[0]
         weights, levels = self.route.signed_weights(move), self._sent_levels
         if streams > 1:  # each gets a row of its own
             codes = Residues(*(part.unflatten(1, (streams, part.shape[1] // streams)).flatten(0, 1) for part in codes))
@@ -88,14 +88,14 @@ class ModuloExchange:
         steps = blocks if self._window is None else self._coded_blocks(move)
         found = self.code.decode(own, peer, levels, weights, self._number, steps)
         if self._window is not None:
-            of_window, of_factors = steps.split(self._sizes, 1)
+            of_window, of_factors = steps.split_with_sizes(self._sizes, 1)
             self._expand(of_factors, weights.sign(), whole)
             _put_blocks(blocks, self._window, of_window)  # these have been measured, so they replace the estimate
         if self._columns is not None:
             move.copy_(whole.index_select(1, self._columns).view_as(move))
         roots = memory.tables.roots
         first = self.code.first_levels(own, peer, roots if self._tensors is None else roots[self._tensors])
-        self._adapt(levels, found, _spread(first, self._tensors, len(roots)), weights[:, 0] != 0)
+        self._adapt(levels, found, _spread(first, self._tensors, roots.shape[0]), weights[:, 0] != 0)
         ends = zip(state.starts, self._counts, memory.blocks, strict=True)
         state.starts = [(start + count) % max(1, total) for start, count, total in ends]
 
@@ -109,8 +109,10 @@ class ModuloExchange:
 
     def _expand(self, differences: Tensor, signs: Tensor, out: Tensor) -> None:
         """Fill ``out`` with what the factors tell of the matrices, and with zeros elsewhere."""
-        if not (state := self._state).bases or not self._memory.only_matrices:
+        if not (state := self._state).bases:
             out.zero_()
+        elif not self._memory.only_matrices:
+            out.view(self._rows, -1, BLOCK).index_fill_(1, self._memory.tables.loose, 0)
         if state.bases:
             groups = self._memory.matrices
             counts = [len(group.members) * group.blocks(state.rank) for group in groups]
@@ -151,12 +153,19 @@ def _picked(rows: Tensor, places: Tensor | None) -> Tensor:
     """The columns at these ``places``. For single numbers, a CPU gathers four times as fast as it selects."""
     if places is None:
         return rows
-    return rows.gather(1, places.expand(len(rows), -1)) if rows.ndim == 2 else rows.index_select(1, places)
+    return rows.gather(1, places.expand(rows.shape[0], -1)) if rows.ndim == 2 else rows.index_select(1, places)
+
+
+def _take_blocks(blocks: Tensor, places: Tensor, out: Tensor) -> None:
+    """Write ``blocks[:, places]`` to ``out``."""
+    if library.accepts(blocks, out[0]):
+        return ops.take_blocks(blocks, places, out)
+    torch.index_select(blocks, 1, places, out=out)
 
 
 def _put_blocks(blocks: Tensor, places: Tensor, new: Tensor) -> None:
     """``blocks[:, places] = new``. A CPU copies one element at a time, so there they are as wide as can be."""
-    if library.accepts(blocks) and library.accepts(new[0]):
+    if library.accepts(blocks, new[0]):
         return ops.put_blocks(blocks, places, new)
     dtype = torch.complex128 if blocks.is_cpu else blocks.dtype
     blocks.view(dtype).index_copy_(1, places, new.view(dtype))
