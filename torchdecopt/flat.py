@@ -63,7 +63,7 @@ def copy_all(targets: Sequence[Tensor], sources: Sequence[Tensor]) -> None:
     """
     kinds: dict[object, tuple[list[Tensor], list[Tensor]]] = {}
     for target, source in zip(targets, sources, strict=True):
-        if target.device != source.device:
+        if not (target.is_cpu and source.is_cpu) and target.device != source.device:
             target.copy_(source)
         else:
             alike = kinds.setdefault((target.dtype, source.dtype, same_strides(target, source)), ([], []))

@@ -39,7 +39,7 @@ class Scratch:
         if view is not None and view.shape == shape and view.dtype == like.dtype and view.device == like.device:
             return view
         buffer, size = self._buffers.get(name), math.prod(shape)
-        if buffer is None or len(buffer) < size or (buffer.dtype, buffer.device) != (like.dtype, like.device):
+        if buffer is None or buffer.shape[0] < size or (buffer.dtype, buffer.device) != (like.dtype, like.device):
             with torch.inference_mode(False):  # the slack is for the scalars that travel with some exchanges
                 buffer = self._buffers[name] = like.new_empty(max(size, self._least.get(name, 0)) + 64 * shape[0])
         view = self._views[name] = buffer.as_strided(shape, [math.prod(shape[k + 1 :]) for k in range(len(shape))])

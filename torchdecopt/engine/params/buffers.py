@@ -2,6 +2,7 @@
 
 import math
 from collections.abc import Callable, Iterator, Sequence
+from contextlib import contextmanager
 from typing import Any, NamedTuple
 
 import torch
@@ -36,6 +37,16 @@ class Buffers:
         self.module, self.gossiped, self._backend = module, gossiped, backend
         self._staging: tuple[object, Tensor, list[Tensor]] | None = None
         self._aliases: tuple[object, list[Tensor]] = None, []  # of the gossiped buffers, outside autograd
+        self._found: list[tuple[_Place, Tensor]] | None = None
+
+    @contextmanager
+    def looked_up_once(self) -> Iterator[None]:
+        """For a block in which none of the user's code runs, so that no buffer is replaced."""
+        self._found = self._gossiped()
+        try:
+            yield
+        finally:
+            self._found = None
 
     def everything(self) -> dict[str, Tensor]:
         """All that have a value, by name, non-persistent ones included."""
@@ -192,6 +203,8 @@ class Buffers:
             )
 
     def _gossiped(self) -> list[tuple[_Place, Tensor]]:
+        if self._found is not None:
+            return self._found
         saved = [(at, at.tensor) for at in (self._places() if self.gossiped else ()) if at.persistent]
         return [(at, b) for at, b in saved if b is not None and b.is_floating_point() and b.numel()]
 

@@ -5,6 +5,7 @@ from typing import Any
 
 import torch
 from torch import Tensor
+from torch.nn import Parameter
 
 
 def is_sharded(tensor: Tensor) -> bool:
@@ -24,7 +25,8 @@ def local(tensor: Any) -> Tensor:
 
 def plain(tensor: Tensor) -> Tensor:
     """A view of the :func:`local` tensor in which a complex number is a pair of real ones."""
-    tensor = local(tensor)
+    if type(tensor) not in (Tensor, Parameter):  # a step comes here for every parameter, several times
+        tensor = local(tensor)
     return torch.view_as_real(tensor.resolve_conj()) if tensor.is_complex() else tensor
 
 

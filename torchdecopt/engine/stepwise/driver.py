@@ -156,6 +156,10 @@ class StepwiseDriver(succession.StepwiseRun):
                 self.record_parameters()
             progress.next_round(sent=not self.cadence.silent)
 
+    def _gossip_round(self, part: Layout, gossip: Callable[[], None]) -> None:
+        with self.buffers.looked_up_once():
+            super()._gossip_round(part, gossip)
+
     def _gossip(self, part: Layout, presence: Tensor | None, neutral: bool, stepped: bool, left: bool) -> None:
         model, keys, cadence, dispatcher = self.model, set(part.keys), self.cadence, self._dispatcher
         if self.rule.inner.alone:

@@ -145,7 +145,7 @@ class Fragment:
         (piece,), key = self.pieces, self.slots[0].key
         target = piece.of(directions[key], self._stacked)
         target.zero_() if (grad := grads.get(key)) is None else target.copy_(piece.of(grad, self._stacked))
-        return target.view(len(self._like), -1)
+        return target.view(self._like.shape[0], -1)
 
     def write_gradients(self, directions: Mapping[int, Tensor], keys: Container[int]) -> None:
         """Copy the rows of :meth:`gradients` into the ``directions`` of the parameters with these ``keys``."""
@@ -180,7 +180,7 @@ class Fragment:
         return in_place and (stepped.dtype, stepped.device) == (self._like.dtype, self._like.device)
 
     def _view_of(self, tensor: Tensor) -> Tensor:
-        return self.pieces[0].of(tensor.detach(), self._stacked).view(len(self._like), -1)
+        return self.pieces[0].of(tensor.detach(), self._stacked).view(self._like.shape[0], -1)
 
     def _gather(self, name: str, source: Callable[[Slot], Tensor | None], true_values: bool = False) -> Tensor:
         """With ``true_values``, a result that waits for a frozen parameter is read in place of its ``source``."""

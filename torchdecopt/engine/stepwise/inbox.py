@@ -69,8 +69,10 @@ class Inbox:
         self._dispatcher.catch_up()
         self._rescaling.held = None
         buffers, moves, self._buffer_moves = self._run.buffers, self._buffer_moves, None
-        if moves is not None and (now := buffers.read(moves)) is not None and now.shape == moves.shape:
-            buffers.write(now + moves)
+        if moves is not None:
+            with buffers.looked_up_once():
+                if (now := buffers.read(moves)) is not None and now.shape == moves.shape:
+                    buffers.write(now + moves)
 
     def state_dict(self) -> dict[str, Any]:
         """Empty unless a message that has arrived is still to change the buffers."""

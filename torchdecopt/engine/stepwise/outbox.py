@@ -33,6 +33,7 @@ from torchdecopt.network.transport.label import Maxima
 # model's bytes, or a least number. Under the modulo code there is little else in memory, so the share is smaller.
 _CODES_SHARE, _MODULO_SHARE, _LEAST_CODES = 1 / 8, 1 / 64, 1 << 23
 _VALUES_SHARE, _LEAST_VALUES = 1 / 4, 1 << 25
+_KEPT_MOMENTS = 1 / 64  # of a fragment; a copy of so few is cheaper than reading them again when the peer's arrive
 
 
 class Cargo(NamedTuple):
@@ -134,8 +135,12 @@ class Outbox:
                 statistics=[*extra.statistics, *probes.statistics], maxima=[*extra.maxima, *probes.maxima]
             )
             self._content = describe(streams, self._gossip, self._bits)
+        read_again = None
         if moments is not None:
-            streams = streams._replace(moments=[extra.weighed(moments.read())])
+            rows, read_again = moments.read(), moments.read
+            if self._holds_codes and not self.late and moments.width <= _KEPT_MOMENTS * fragment.flat.width:
+                read_again = rows.clone().clone
+            streams = streams._replace(moments=[extra.weighed(rows)])
             self._sums.append(streams.moments[0].nansum(1))  # NaN stands for no state yet
         coding = None
         if self._bits is not None and fragment.references is not None:
@@ -146,7 +151,7 @@ class Outbox:
         wire: Wire
         if self.paired:
             exchanges = self._exchanges(fragment, streams, chosen, coding)
-            wire = PairWire(streams, exchanges, scratch, moments.read if moments else None)
+            wire = PairWire(streams, exchanges, scratch, read_again)
         else:
             self._sums += [a.sum(1) for a in own]
             wire = self._mixer.wire(streams, self._gossip, coding, scratch, "moves")

@@ -70,7 +70,7 @@ def joined(fields: Sequence[Tensor]) -> Tensor:
         if field.shape[1]:
             pieces.append(data := field.contiguous().view(torch.uint8))
             if gap := aligned(data.shape[1]) - data.shape[1]:
-                pieces.append(data.new_zeros(len(data), gap))
+                pieces.append(data.new_zeros(data.shape[0], gap))
     return torch.cat(pieces, 1)
 
 
@@ -89,5 +89,5 @@ class Fields:
         start, size = self._start, count * dtype.itemsize
         self._start += aligned(size)
         if not count:
-            return self._message.new_empty(len(self._message), 0, dtype=dtype)
+            return self._message.new_empty(self._message.shape[0], 0, dtype=dtype)
         return self._message[:, start : start + size].view(dtype)

@@ -59,7 +59,7 @@ class PairWire:
     ) -> None:
         self._exchanges, self._scratch, self._read_moments = exchanges, scratch, moments
         coded, exact = [*streams.values, *streams.changes], [*streams.statistics, *streams.maxima]
-        self._like, self._values = coded[0].new_empty(len(coded[0]), 0), len(streams.values)
+        self._like, self._values = coded[0].new_empty(coded[0].shape[0], 0), len(streams.values)
         self._width, self._streams = coded[0].shape[1], len(coded)
         self._statistics, self._maxima = ([a.shape[1] for a in kind] for kind in (streams.statistics, streams.maxima))
         self._exact = torch.cat(exact, 1) if exact else self._like
@@ -113,8 +113,8 @@ class PairWire:
         return self._frames[hop].pack(codes, self._exact, self._moments)
 
     def _decode(self, hop: int, heard: Tensor, move: Tensor) -> Tensor:
-        route, count = self._exchanges[hop].route, len(move)
-        (rows, weights), one_pair = route.pairs(self._like), count == 1 and len(heard) == 2
+        route, count = self._exchanges[hop].route, move.shape[0]
+        (rows, weights), one_pair = route.pairs(self._like), count == 1 and heard.shape[0] == 2
         own_first = not one_pair or route.own.start == 0  # one pair's rows need no copy, in whichever order they are
         peers = slice(count, None) if own_first else slice(count)
         codes, exact, moments = self._frames[hop].unpack(heard if one_pair else heard.index_select(0, rows))
@@ -129,7 +129,7 @@ class PairWire:
         return move
 
     def _buffer(self, name: str) -> Tensor:
-        return self._scratch.get(name, len(self._like), self._streams * self._width, self._like)
+        return self._scratch.get(name, self._like.shape[0], self._streams * self._width, self._like)
 
     def _copy_of(self, moments: Tensor) -> Tensor:
         return self._scratch.like("moments", moments).copy_(moments)
