@@ -106,3 +106,16 @@ def test_a_buffer_that_the_module_reassigns_is_updated_once_a_round():
     for _ in range(3):
         optimizer.step(closure)
     assert optimizer.grad_evals > 3 and (stack.module.calls == 3).all()
+
+
+@pytest.mark.parametrize("overlap", [False, True])
+def test_a_buffer_that_is_replaced_between_minibatch_steps_is_still_gossiped(overlap):
+    stack, backward = with_buffers(level=torch.zeros(3, 1))
+    backend = tdo.InProcessBackend(tdo.Topology.ring(3))
+    optimizer = tdo.DecentralizedSGD(stack, backend, lr=0.01, overlap=overlap)
+    for step in range(20):
+        stack.module.level = stack.module.level + torch.tensor([[0.0], [1.0], [5.0]]) * (step == 3)
+        optimizer.zero_grad()
+        backward()
+        optimizer.step()
+    torch.testing.assert_close(stack.module.level, torch.full((3, 1), 2.0))

@@ -81,6 +81,11 @@ def test_windows_in_turn_hold_every_block_equally_often_and_wrap_round():
     assert torch.cat(windows).bincount().tolist() == [33] * 7 + [35] * 11
 
 
+def test_the_loose_blocks_are_those_that_no_matrix_fills():
+    memory = PairMemory([(70,), (32, 8), (33, 8), (5,)], torch.zeros(1, 0), 0)
+    assert memory.counts == [2, 4, 5, 1] and memory.tables.loose.tolist() == [0, 1, 10, 11]
+
+
 def gossiping(tensors, graph, **options):
     """Workers that start from the rows of the ``tensors``, and a function that takes steps without a gradient."""
     params = [nn.Parameter(tensor.clone()) for tensor in tensors]

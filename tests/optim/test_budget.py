@@ -356,6 +356,19 @@ def test_under_slow_momentum_the_workers_mean_follows_a_plain_loop(drift_gain):
     torch.testing.assert_close(x.detach().mean(0), mean, rtol=0, atol=1e-12)
 
 
+def test_a_kept_copy_of_the_moments_serves_as_well_as_reading_them_again(monkeypatch):
+    def moments(kept_share):
+        monkeypatch.setattr(outbox, "_KEPT_MOMENTS", kept_share)
+        stack, optimizer = start(bits=1.5)
+        for step in range(12):
+            for p in stack.parameters():
+                p.grad = torch.randn(p.shape, generator=torch.Generator().manual_seed(step))
+            optimizer.step()
+        return [optimizer.state[p]["exp_avg_sq"] for p in stack.parameters()]
+
+    torch.testing.assert_close(moments(1), moments(0), rtol=0, atol=0)
+
+
 @pytest.mark.slow
 def test_factored_moments_lead_to_the_workers_mean_where_that_has_rank_one():
     stack, optimizer = start(model=lambda: nn.Linear(64, 64, bias=False), bits=1.5)

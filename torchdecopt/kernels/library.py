@@ -62,6 +62,7 @@ def call(name: str, *arguments: Tensor | list[int] | float) -> int:
     """Run a kernel. Other threads go on meanwhile. The result means something only if the kernel returns an int.
 
     The first call sets the arguments' types: a pointer for a tensor or a list of int64, and else a float or an int64.
+    So where the kernel takes a float, never pass an int.
     """
     if (kernel := getattr(load(), name)).argtypes is None:
         kernel.argtypes = [_c_type(argument) for argument in arguments]

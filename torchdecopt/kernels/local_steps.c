@@ -5,8 +5,9 @@
 #define AHEAD 128 /* values */
 #define LINE 16   /* values in a line of the cache */
 
-/* Ask for a block a little after `values` as one that is used only once, so that it does not push x and g from the cache
- * before the optimizer steps on them. That pays on AMD's Zen 3. A prefetch may go past the end of an array.
+/* Prefetch a block a little after `values` as one that is used only once, so that it does not push x and g from the
+ * cache before the optimizer steps on them. A prefetch may go past the end of an array. This pays on AMD's Zen 3; it
+ * has not been timed on a processor with AVX-512.
  */
 static inline void fetch_once(const float *values) {
 #ifndef __AVX512F__

@@ -154,9 +154,9 @@ void adapt_window(int16_t *restrict levels, const uint8_t *restrict skipped, con
             for (int t = 0; t < count; t++) firsts[t] = first[tensor_of[t] = tensors > 1 ? owners[window[k + t]] : 0];
             next_levels(found, k, count, firsts, next, new + k);
             for (int t = 0; t < count; t++) {
-                const int16_t change = abs(next[t]) - abs(found.levels[k + t]);
+                const int16_t growth = abs(next[t]) - abs(found.levels[k + t]);
                 telling[t] = found.skipped[k + t] | !found.alike[k + t];
-                grown[t] = MIN(MAX(change, -2 * OCTAVE), 2 * OCTAVE) * telling[t];
+                grown[t] = MIN(MAX(growth, -2 * OCTAVE), 2 * OCTAVE) * telling[t];
             }
             for (int t = 0; t < count; t++) {
                 tallies[2 * tensor_of[t]] += grown[t];

@@ -24,6 +24,7 @@ static inline __m128 totals(Lanes a, Lanes b, Lanes c, Lanes d) {
 
 static inline float total(Lanes a) { return totals(a, a, a, a)[0]; }
 
+/* One for each block. Equal blocks get equal sums in either loop, as checksums must. */
 void weighted_sums(const float *restrict x, const float *restrict weights, float *restrict sums, int64_t blocks) {
     int64_t b = 0;
     for (; b + 4 <= blocks; b += 4) {

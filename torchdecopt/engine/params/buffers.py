@@ -33,20 +33,22 @@ class _Place(NamedTuple):
 class Buffers:
     """Looks the buffers up afresh at each use, because modules replace them and ``Module.to`` does too."""
 
+    _unchanging = False  # within looked_up_once
+    _found: list[tuple[_Place, Tensor]] | None = None
+
     def __init__(self, module: nn.Module | None, backend: GossipBackend, gossiped: bool) -> None:
         self.module, self.gossiped, self._backend = module, gossiped, backend
         self._staging: tuple[object, Tensor, list[Tensor]] | None = None
         self._aliases: tuple[object, list[Tensor]] = None, []  # of the gossiped buffers, outside autograd
-        self._found: list[tuple[_Place, Tensor]] | None = None
 
     @contextmanager
     def looked_up_once(self) -> Iterator[None]:
-        """For a block in which none of the user's code runs, so that no buffer is replaced."""
-        self._found = self._gossiped()
+        """For a block in which the module does not run, so that no buffer is replaced."""
+        self._unchanging = True
         try:
             yield
         finally:
-            self._found = None
+            self._unchanging, self._found = False, None
 
     def everything(self) -> dict[str, Tensor]:
         """All that have a value, by name, non-persistent ones included."""
@@ -206,7 +208,9 @@ class Buffers:
         if self._found is not None:
             return self._found
         saved = [(at, at.tensor) for at in (self._places() if self.gossiped else ()) if at.persistent]
-        return [(at, b) for at, b in saved if b is not None and b.is_floating_point() and b.numel()]
+        found = [(at, b) for at, b in saved if b is not None and b.is_floating_point() and b.numel()]
+        self._found = found if self._unchanging else None
+        return found
 
     def _has_rows(self, buffer: Tensor) -> bool:
         return not self._backend.stacked or buffer.shape[:1] == (len(self._backend.workers),)

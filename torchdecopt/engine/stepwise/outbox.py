@@ -135,12 +135,8 @@ class Outbox:
                 statistics=[*extra.statistics, *probes.statistics], maxima=[*extra.maxima, *probes.maxima]
             )
             self._content = describe(streams, self._gossip, self._bits)
-        read_again = None
         if moments is not None:
-            rows, read_again = moments.read(), moments.read
-            if self._holds_codes and not self.late and moments.width <= _KEPT_MOMENTS * fragment.flat.width:
-                read_again = rows.clone().clone
-            streams = streams._replace(moments=[extra.weighed(rows)])
+            streams = streams._replace(moments=[extra.weighed(moments.read())])
             self._sums.append(streams.moments[0].nansum(1))  # NaN stands for no state yet
         coding = None
         if self._bits is not None and fragment.references is not None:
@@ -151,7 +147,8 @@ class Outbox:
         wire: Wire
         if self.paired:
             exchanges = self._exchanges(fragment, streams, chosen, coding)
-            wire = PairWire(streams, exchanges, scratch, read_again)
+            again = moments if moments and (self.late or moments.width > _KEPT_MOMENTS * fragment.flat.width) else None
+            wire = PairWire(streams, exchanges, scratch, again.read if again else None)
         else:
             self._sums += [a.sum(1) for a in own]
             wire = self._mixer.wire(streams, self._gossip, coding, scratch, "moves")

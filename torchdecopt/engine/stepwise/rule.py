@@ -80,7 +80,7 @@ class StepwiseRule(Method, ABC, Generic[S]):
         before_step                before every step
         finish_steps, plan_round   after the last; plan_round once, with the sums over all fragments
         prepare                    returns what to send
-        apply                      takes in gossip's moves; under overlap, only at the next step
+        apply_and_add              takes in gossip's moves; under overlap ``apply`` does, at the next step
         end_round                  once, when all fragments have been sent
 
     Whatever is not as wide as the model is an attribute of the rule, and is part of its ``state_dict``.
@@ -171,7 +171,10 @@ class StepwiseRule(Method, ABC, Generic[S]):
         """
 
     def apply_and_add(self, state: S, x: Tensor, moves: Sequence[Tensor]) -> Tensor:
-        """:meth:`apply`, and add its result to ``x``. A rule may do the two in one pass."""
+        """:meth:`apply`, whose result is added to ``x`` and returned. A rule may do the two in one pass.
+
+        The engine calls it in place of :meth:`apply`, except under overlap.
+        """
         x += (move := self.apply(state, x, moves))
         return move
 

@@ -75,7 +75,9 @@ class Stepper:
     def step(self, plan: StepPlan, at_rate: Callable[[], AbstractContextManager[None]]) -> None:
         """Take an inner step. Each call of the optimizer is made inside ``at_rate()``, which may change its ``lr``."""
         inner, chunks = self._rule.inner, self.chunks()
-        if not self.needs_directions:  # in one go, since each inner step would push the decoder's memory from the cache
+        # Apply a late message and take in edits, which _before_step does otherwise. It is done for all fragments in one
+        # go, since each inner step would push the decoder's memory from the cache.
+        if not self.needs_directions:
             self._model.apply_pending(None, plan.groups)
         for chunk in chunks:
             # Left to itself, torch steps whatever has a gradient, frozen or not.

@@ -4,6 +4,7 @@ import math
 from collections.abc import Callable, Mapping, Sequence
 from dataclasses import dataclass
 from functools import cached_property
+from itertools import pairwise
 from typing import Any, NamedTuple
 
 import torch
@@ -108,10 +109,10 @@ class PairMemory:
             like, device = self.like, self.like.device
             signs = random_signs(BLOCK).to(like), random_signs(len(self.owners)).to(device)
             owners, counts = self.owners.to(device, torch.int64), like.new_tensor(self.counts, dtype=torch.int64)
-            roots, loose = like.new_tensor([math.sqrt(size) for size in self.flat.sizes]), torch.ones_like(self.owners)
-            for k in self._in_matrices:
-                loose[self.flat.starts[k] // BLOCK :][: self.flat.sizes[k] // BLOCK] = 0
-            return Tables(*signs, owners, counts, roots, loose.nonzero()[:, 0].to(device))
+            roots = like.new_tensor([math.sqrt(size) for size in self.flat.sizes])
+            filled, ends = {k: self.flat.sizes[k] for k in self._in_matrices}, enumerate(pairwise(self.flat.starts))
+            loose = [b for k, (start, stop) in ends for b in range((start + filled.get(k, 0)) // BLOCK, stop // BLOCK)]
+            return Tables(*signs, owners, counts, roots, like.new_tensor(loose, dtype=torch.int64))
 
     def signed_sums(self, blocks: Tensor) -> Tensor:
         """``[rows, tensors]``: the sum of each tensor's values, under signs that all workers share."""

@@ -31,7 +31,11 @@ class PairExchange(Protocol):
         """The codes, and a number per worker that is finite only if its values are."""
 
     def decode(self, codes: Any, move: Tensor, own_first: bool) -> None:
-        """Write gossip's move. Half of the ``codes`` are the hosted workers' own, and the other half their peers'."""
+        """Write gossip's move. Half of the ``codes`` are the hosted workers' own, and the other half their peers'.
+
+        Args:
+            own_first: whether their own are the first half.
+        """
 
 
 class PairWire:
@@ -43,6 +47,7 @@ class PairWire:
     Args:
         scratch: holds the streams between several exchanges, and then the result.
         moments: reads the second moments again when the peer's have arrived. What it returns is mixed in place.
+            Without it, the wire holds a copy of them too.
 
     Attributes:
         peaks: once the first exchange is encoded, a number per worker that is finite only if its streams were.
@@ -88,13 +93,14 @@ class PairWire:
 
     def _single(self) -> Exchanges[Tensor]:
         heard = yield self._encode_and_release()
-        self._moments = self._read_moments() if self._read_moments else None
+        self._moments = self._read_moments() if self._read_moments else self._moments
         return self._decode(0, heard, self._buffer("moves"))
 
     def _encode_and_release(self) -> Tensor:
         assert self._message is not None
         sent = self._encode(0, self._message)
-        self._message = self._moments = None
+        self._message = None
+        self._moments = None if self._moments is None or self._read_moments else self._moments.clone()
         return sent
 
     def _in_turn(self) -> Exchanges[Tensor]:
