@@ -1,5 +1,6 @@
 import csv
 import math
+import os
 import shutil
 from html.parser import HTMLParser
 from pathlib import Path
@@ -90,3 +91,16 @@ def test_an_empty_directory_is_explained(tmp_path, capsys):
     with pytest.raises(SystemExit, match="2"):
         main([str(tmp_path)])
     assert "holds no run" in capsys.readouterr().err
+
+
+def test_a_run_is_found_while_its_job_removes_an_old_checkpoint(app, monkeypatch):
+    run, scandir = app("stop.rounds=2").path, os.scandir
+    (old := run / "checkpoints" / "checkpoint-999999").mkdir(parents=True)
+
+    def removing_first(path):
+        if Path(path) == old and old.exists():
+            old.rmdir()
+        return scandir(path)
+
+    monkeypatch.setattr(os, "scandir", removing_first)
+    assert [found.metrics[-1]["round"] for found in find([run])] == [2] and not old.exists()

@@ -41,6 +41,11 @@ def _writing(path: Path) -> Iterator[None]:
         ) from error
 
 
+def _files_under(folder: Path) -> Iterator[Path]:
+    """Unlike ``rglob``, it passes over a folder that vanishes meanwhile, as a running job's old checkpoints do."""
+    return (Path(parent, name) for parent, _, names in os.walk(folder) for name in names)
+
+
 class RunDirectory:
     """``run.json`` (the set-up), ``metrics.jsonl``, ``summary.json``, ``model.pt``, ``preprocessing.pt``
     and ``checkpoints/``.
@@ -55,7 +60,7 @@ class RunDirectory:
     @classmethod
     def under(cls, folder: Path) -> list["RunDirectory"]:
         """All runs in or under a folder, in the order of their numbers."""
-        paths = (path.parent for path in folder.rglob("run.json"))
+        paths = (path.parent for path in _files_under(folder) if path.name == "run.json")
         paths = (path for path in paths if path == folder or path.name != _EARLIER)
         return [*map(cls, sorted(paths, key=lambda path: [part.zfill(12) for part in path.parts]))]
 
@@ -190,7 +195,7 @@ class RunDirectory:
 
     def how_to_rewrite(self) -> str:
         """The remedy for a model or preprocessing that is missing or damaged."""
-        if (self.path / "run.json").is_file() and any(self.checkpoints.rglob("*.pt")):
+        if (self.path / "run.json").is_file() and any(path.suffix == ".pt" for path in _files_under(self.checkpoints)):
             return f"write it again with torchdecopt resume={self.path}"
         return f"restore it from a copy, or train again with torchdecopt resume={self.path} hydra.run.dir=NEW_DIR"
 
