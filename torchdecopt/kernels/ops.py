@@ -199,16 +199,12 @@ def signed_sums(blocks: Tensor, signs: Tensor, block_signs: Tensor, counts: list
 
 def put_blocks(blocks: Tensor, places: Tensor, new: Tensor) -> None:
     """``blocks[:, places] = new``. Only each row of ``new`` need be contiguous."""
-    (rows, count), chosen = blocks.shape[:2], places.shape[0]
-    inputs = array(blocks, float32, new.shape[0] * count * _BLOCK), readable(places, int64, chosen)
-    call("put_blocks", *inputs, array(new[0], float32, chosen * _BLOCK), rows, count, chosen, new.stride(0))
+    call("put_blocks", *_choosing(blocks, places, new))
 
 
 def take_blocks(blocks: Tensor, places: Tensor, out: Tensor) -> None:
     """Write ``blocks[:, places]`` to ``out``, of which only each row need be contiguous."""
-    (rows, count), chosen = blocks.shape[:2], places.shape[0]
-    inputs = array(blocks, float32, out.shape[0] * count * _BLOCK), readable(places, int64, chosen)
-    call("take_blocks", *inputs, array(out[0], float32, chosen * _BLOCK), rows, count, chosen, out.stride(0))
+    call("take_blocks", *_choosing(blocks, places, out))
 
 
 def add_and_average(x: Tensor, mean: Tensor, move: Tensor, weight: float) -> None:
@@ -242,6 +238,13 @@ def before_tracked_step(rows: Sequence[Tensor], of_mean: float, of_centre: float
     """See ``TrackedRule.before_step``. The ``rows`` are x, g, their two means, h, the centre and the lead."""
     torch.autograd.graph.increment_version(x := rows[0])  # it may be a view of a parameter
     call("before_tracked_step", *(array(a, float32, x.numel()) for a in rows), x.numel(), of_mean, of_centre, of_lead)
+
+
+def _choosing(blocks: Tensor, places: Tensor, part: Tensor) -> list[Tensor | int]:
+    """The arguments of both kernels that copy between ``blocks[:, places]`` and ``part``."""
+    (rows, count), chosen = blocks.shape[:2], places.shape[0]
+    inputs = array(blocks, float32, part.shape[0] * count * _BLOCK), readable(places, int64, chosen)
+    return [*inputs, array(part[0], float32, chosen * _BLOCK), rows, count, chosen, part.stride(0)]
 
 
 def _adapting(

@@ -147,8 +147,9 @@ class Outbox:
         wire: Wire
         if self.paired:
             exchanges = self._exchanges(fragment, streams, chosen, coding)
-            again = moments if moments and (self.late or moments.width > _KEPT_MOMENTS * fragment.flat.width) else None
-            wire = PairWire(streams, exchanges, scratch, again.read if again else None)
+            most_kept = 0 if self.late else _KEPT_MOMENTS * fragment.flat.width  # late, a step may change them
+            read_again = moments.read if moments and moments.width > most_kept else None
+            wire = PairWire(streams, exchanges, scratch, read_again)
         else:
             self._sums += [a.sum(1) for a in own]
             wire = self._mixer.wire(streams, self._gossip, coding, scratch, "moves")

@@ -81,7 +81,6 @@ class PairMemory:
         blocks: the number that the vectors have, and the number that the matrices have.
         counts: each tensor's blocks.
         owners: each block's tensor, on the CPU.
-        only_matrices: whether they fill the rows, with no vector and no padding.
         links: by the name of their matching.
     """
 
@@ -93,7 +92,6 @@ class PairMemory:
         self._in_matrices = [k for group in self.matrices for k in group.members]
         of_matrices = int(counts[self._in_matrices].sum())
         self.blocks = len(self.owners) - of_matrices, of_matrices
-        self.only_matrices = sum(self.flat.sizes[k] for k in self._in_matrices) == self.flat.width
         self._factor_owners = Recent[Tensor]()
 
     @staticmethod
@@ -145,7 +143,9 @@ class PairMemory:
         for order, total, start, count in zip(self._orders, self.blocks, starts, counts, strict=True):
             start %= max(1, total)
             runs += [order[a:b] for a, b in ((start, start + count), (0, start + count - total)) if b > a]
-        return (torch.cat(runs) if len(runs) > 1 else runs[0] if runs else self.owners[:0]).long()
+        if not runs:
+            return self.owners[:0].long()
+        return (runs[0] if len(runs) == 1 else torch.cat(runs)).long()
 
     def link(self, name: str, phase: float, streams: int, rank: int) -> PairState:
         """A link's state, with room for that ``rank``. A new one starts its window at ``phase``, from 0 to 1."""

@@ -111,15 +111,13 @@ class ModuloExchange:
         """Fill ``out`` with what the factors tell of the matrices, and with zeros elsewhere."""
         if not (state := self._state).bases:
             out.zero_()
-        elif not self._memory.only_matrices:
-            out.view(self._rows, -1, BLOCK).index_fill_(1, self._memory.tables.loose, 0)
-        if state.bases:
-            groups = self._memory.matrices
-            counts = [len(group.members) * group.blocks(state.rank) for group in groups]
-            parts = zip(
-                groups, _spread(differences, self._factors, sum(counts)).split(counts, 1), state.bases, strict=True
-            )
-            state.bases = [group.expand(part, bases, signs, out) for group, part, bases in parts]
+            return
+        groups, loose = self._memory.matrices, self._memory.tables.loose
+        if loose.numel():
+            out.view(self._rows, -1, BLOCK).index_fill_(1, loose, 0)
+        counts = [len(group.members) * group.blocks(state.rank) for group in groups]
+        parts = zip(groups, _spread(differences, self._factors, sum(counts)).split(counts, 1), state.bases, strict=True)
+        state.bases = [group.expand(part, bases, signs, out) for group, part, bases in parts]
 
     def _adapt(self, levels: Tensor, found: Differences, first: Tensor, met: Tensor) -> None:
         """Update the cells of the rows that have ``met`` a peer, given the ``first`` levels that suit each tensor."""

@@ -93,14 +93,18 @@ class PairWire:
 
     def _single(self) -> Exchanges[Tensor]:
         heard = yield self._encode_and_release()
-        self._moments = self._read_moments() if self._read_moments else self._moments
+        if self._read_moments:
+            self._moments = self._read_moments()
         return self._decode(0, heard, self._buffer("moves"))
 
     def _encode_and_release(self) -> Tensor:
         assert self._message is not None
         sent = self._encode(0, self._message)
         self._message = None
-        self._moments = None if self._moments is None or self._read_moments else self._moments.clone()
+        if self._read_moments:
+            self._moments = None
+        elif self._moments is not None:  # the next fragment reuses their memory
+            self._moments = self._moments.clone()
         return sent
 
     def _in_turn(self) -> Exchanges[Tensor]:
